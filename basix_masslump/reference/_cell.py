@@ -1,0 +1,28 @@
+"""The reference simplices and their barycentric coordinates."""
+
+import basix
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[np.float64]
+
+DIMENSIONS = {"triangle": 2, "tetrahedron": 3}
+
+
+def cell_name(cell: str | basix.CellType) -> str:
+    """Return "triangle" or "tetrahedron", and refuse every other cell."""
+    name = cell.name if isinstance(cell, basix.CellType) else cell
+    if name in ("interval", "quadrilateral", "hexahedron"):
+        raise ValueError(
+            f"A {name} needs no special element to lump its mass: use Basix's Lagrange element "
+            "with lagrange_variant=basix.LagrangeVariant.gll_warped and the GLL rule "
+            '(metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}).'
+        )
+    if not isinstance(name, str) or name not in DIMENSIONS:
+        raise ValueError(f'The cell must be "triangle" or "tetrahedron", not {cell!r}.')
+    return name
+
+
+def barycentric(points: Array) -> Array:
+    """Convert reference coordinates (last axis) to barycentric ones, in Basix's vertex order."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
