@@ -183,12 +183,14 @@ def _owners(ranks: int, index: Sequence[_Integers], counts: Sequence[int]) -> _I
     parts = np.ones(len(counts), dtype=int)
     for factor in sorted(MPI.Compute_dims(ranks, 16), reverse=True):
         parts[np.argmax(counts / parts)] *= factor
+    scale = parts / counts
+    inside = [(i + 0.5) * blocks_per_entry % 1 for i, blocks_per_entry in zip(index, scale)]
     blocks = []
     for axis, part in enumerate(parts):
-        # A cut may step from one plane to the next, which keeps the blocks balanced.
-        order = np.roll(np.arange(len(counts)), -axis)
-        flat = np.ravel_multi_index([index[a] for a in order], [counts[a] for a in order])
-        blocks.append(flat * part // math.prod(counts))
+        # A cut steps from one plane to the next inside every block that it bounds, at the place
+        # that gives each side its share.
+        step = inside[axis - 1] + (inside[axis - 2] - 0.5) * scale[axis - 1]
+        blocks.append(np.clip((index[axis] + step) * scale[axis], 0, part - 1).astype(int))
     return np.ravel_multi_index(blocks, tuple(parts))
 
 

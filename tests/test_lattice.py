@@ -1,0 +1,133 @@
+import itertools
+import math
+import subprocess
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import mesh as dmesh
+from hypothesis import given
+from hypothesis import strategies as st
+
+from basix_masslump import lattice
+
+CREATE = {2: lattice.create_rectangle, 3: lattice.create_box}
+
+
+def corners_of_cells(mesh):
+    """The vertices of all cells, in the original order."""
+    local = mesh.geometry.x[mesh.geometry.dofmaps[0], : mesh.geometry.dim]
+    index = np.concatenate(mesh.comm.allgather(mesh.topology.original_cell_index))
+    assert np.array_equal(np.sort(index), np.arange(len(index)))
+    return np.concatenate(mesh.comm.allgather(local))[np.argsort(index)]
+
+
+def measures(simplices):
+    edges = simplices[:, 1:] - simplices[:, :1]
+    return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / math.factorial(edges.shape[1])
+
+
+def edge_lengths(cells):
+    pairs = itertools.combinations(range(cells.shape[1]), 2)
+    return np.sort([np.linalg.norm(cells[:, i] - cells[:, j], axis=1) for i, j in pairs], axis=0).T
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@given(
+    extent=st.tuples(*[st.floats(0.3, 3)] * 3),
+    size=st.floats(0.6, 4),
+    fractions=st.lists(st.sampled_from([0, 0.2, 0.37, 0.5, 0.9, 1]), max_size=3),
+)
+def test_cells_fill_the_box_and_follow_interfaces(dim, extent, size, fractions):
+    comm, low, extent = MPI.COMM_WORLD, np.array([-1.1, 0.3, 7])[:dim], np.array(extent[:dim])
+    heights = low[-1] + extent[-1] * np.array(fractions)
+    mesh = CREATE[dim](comm, [low + extent, low], size, interfaces=heights)
+    cells = corners_of_cells(mesh)
+    assert np.array_equal(cells.min(axis=(0, 1)), low)
+    assert np.array_equal(cells.max(axis=(0, 1)), low + extent)
+    assert measures(cells).sum() == pytest.approx(extent.prod(), rel=1e-10)
+    assert edge_lengths(cells).max() <= size * math.sqrt(dim - 1) * (1 + 1e-8)
+    for height in heights:
+        z = cells[..., -1]
+        assert ((z.min(axis=1) >= height) | (z.max(axis=1) <= height)).all()
+
+    # Cells that did not match face to face would add to the surface.
+    mesh.topology.create_connectivity(dim - 1, dim)
+    facets = dmesh.entities_to_geometry(mesh, dim - 1, dmesh.exterior_facet_indices(mesh.topology))
+    surface = comm.allreduce(measures(mesh.geometry.x[facets]).sum())
+    assert surface == pytest.approx(2 * (extent.prod() / extent).sum(), rel=1e-10)
+
+
+def test_tetrahedra_are_disphenoids_or_half_pyramids(comm):
+    mesh = lattice.create_box(comm, [(0, 0, 0), (0.3, 0.3, 0.3)], 0.1, interfaces=[0.1])
+    cells = corners_of_cells(mesh) * 10
+    assert np.allclose(measures(cells), 1 / 12) and len(cells) == 12 * 27
+    squares = edge_lengths(cells) ** 2
+    halves = np.isclose(squares, [0.75, 0.75, 0.75, 1, 1, 2]).all(axis=1)
+    assert halves.sum() == 2 * 9 * (6 + 2)
+    assert np.allclose(squares[~halves], [0.75, 0.75, 0.75, 0.75, 1, 1])
+
+
+def test_triangles_are_equilateral_or_halves(comm):
+    mesh = lattice.create_rectangle(comm, [(0, 0), (5, 2 * math.sqrt(3))], 1)
+    squares = edge_lengths(corners_of_cells(mesh)) ** 2
+    halves = np.isclose(squares, [0.25, 0.75, 1]).all(axis=1)
+    assert halves.sum() == 8 and len(squares) == 44
+    assert np.allclose(squares[~halves], 1)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("size", [0.21, 5])
+def test_numbering_is_the_same_on_any_ranks(comm, dim, size):
+    box = [(0, 0, 0)[:dim], (1, 2, 1.5)[:dim]]
+    shared, alone = (CREATE[dim](c, box, size) for c in (comm, MPI.COMM_SELF))
+    assert np.array_equal(corners_of_cells(shared), corners_of_cells(alone))
+    cells = shared.topology.index_map(dim)
+    assert cells.num_ghosts == 0
+    assert abs(cells.size_local - cells.size_global / comm.size) <= 12
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [2, 7, 12, 64])
+def test_many_ranks_get_balanced_compact_blocks(ranks):
+    index = np.indices((41, 37, 30))
+    owners = lattice._owners(ranks, tuple(index), index.shape[1:])
+    assert np.allclose(np.bincount(owners.ravel()), owners.size / ranks, rtol=0.05)
+    cut = sum(np.count_nonzero(np.diff(owners, axis=axis)) for axis in range(3))
+    assert cut < 2.2 * 3 * (ranks ** (1 / 3) - 1) * owners.size ** (2 / 3)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_single_precision(comm, dim):
+    mesh = CREATE[dim](comm, [[0] * dim, [1] * dim], 0.5, dtype=np.float32)
+    assert mesh.geometry.x.dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"size": 0}, "positive length"),
+        ({"size": np.nan}, "positive length"),
+        ({"size": (4, 4, 4)}, "one positive length"),
+        ({"size": 1e-6}, "same unit"),
+        ({"points": [(0, 0), (1, 1)]}, "two corners of 3"),
+        ({"points": [(0, 0, 0), (1, 1)]}, "two corners of 3"),
+        ({"points": [(0, 0, 0), (1, 1, 0)]}, "differ in every coordinate"),
+        ({"interfaces": [0.5, -0.5]}, r"\[-0.5\] lie outside"),
+        ({"interfaces": [np.nan]}, "lie outside"),
+        ({"dtype": int}, "float32 or float64"),
+    ],
+)
+def test_bad_arguments(comm, change, message):
+    with pytest.raises(ValueError, match=message):
+        lattice.create_box(comm, **{"points": [(0, 0, 0), (1, 1, 1)], "size": 0.5, **change})
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("module", ["lattice", "io"])
+def test_missing_dolfinx_is_explained(module):
+    script = f"import sys; sys.modules['mpi4py'] = None; import basix_masslump.{module}"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "needs DOLFINx" in result.stderr
