@@ -3,7 +3,20 @@
 from basix_masslump.wave import _platform  # noqa: F401
 
 # isort: split
+from basix_masslump.io._checkpoint import read_checkpoint, write_checkpoint
 from basix_masslump.io._files import check_writable
 from basix_masslump.io._mesh import MeshData, PhysicalGroup, read_mesh
+from basix_masslump.io._snapshots import SnapshotWriter
+from basix_masslump.io._traces import read_traces, write_traces
 
-__all__ = ["MeshData", "PhysicalGroup", "check_writable", "read_mesh"]
+__all__ = [
+    "MeshData",
+    "PhysicalGroup",
+    "SnapshotWriter",
+    "check_writable",
+    "read_checkpoint",
+    "read_mesh",
+    "read_traces",
+    "write_checkpoint",
+    "write_traces",
+]

@@ -76,10 +76,14 @@ def read_abaqus(path: Path) -> RawMesh:
         if keyword == "NODE" and body.strip():
             width = len(_values(body.lstrip().partition(b"\n")[0], float, "*NODE"))
             nodes.append(_table(_values(body, float, "*NODE"), width, keyword))
+            if len(nodes[-1]) != len(re.findall(rb"\n[ \t]*\S", body)):
+                raise ValueError("the lines of a *NODE must all have as many coordinates.")
             labels = nodes[-1][:, 0].astype(np.int64)
         elif keyword == "ELEMENT":
             shape, size = _element_type(options.get("TYPE", "").upper())
             table = _table(_values(body, np.int64, "*ELEMENT"), 1 + size, keyword)
+            if (shape, size) == ("interval", 3):  # The middle node is listed between the ends.
+                table = table[:, [0, 1, 3, 2]]
             elements.append((shape, table))
             labels = table[:, 0]
         elif keyword in sets and "ELSET" not in options.keys() - {keyword}:

@@ -116,3 +116,12 @@ def require(module: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(f"{purpose} needs {module} ({error}): pip install {module}") from error
+
+
+def require_version(found: int, supported: int) -> None:
+    """Refuse a stored file whose format this release does not know."""
+    if found != supported:
+        raise ValueError(
+            f"it has format version {found}, and this release reads version {supported}. "
+            + ("Upgrade basix-masslump." if found > supported else "The file is corrupt.")
+        )

@@ -1,0 +1,133 @@
+"""An order of the unknowns, and digests, that do not depend on the partition.
+
+A node's key is `cell * nodes_per_cell + position`, for the first cell of the input mesh that has
+it. DOLFINx keeps each cell's vertices in input order, and permutes the dofmap so that a position
+always means the same point of the reference cell, whichever way the edges and faces point.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+_Words = npt.NDArray[np.uint64]
+
+
+class Route:
+    """Carries rows to the ranks that they are addressed to, and back. Collective."""
+
+    def __init__(self, comm: MPI.Comm, destinations: npt.NDArray[np.integer]):
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def forward(self, rows: npt.NDArray) -> npt.NDArray:
+        """Return the rows that are addressed to this rank."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def back(self, rows: npt.NDArray) -> npt.NDArray:
+        """Answer each row that `forward` gives, and return the answers to this rank's rows."""
+        answers = self._exchange(rows, self._received, self._sent)
+        return _unsorted(answers, self._order)
+
+    def _exchange(self, rows: npt.NDArray, sent: npt.NDArray, received: npt.NDArray) -> npt.NDArray:
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
+
+
+class InputOrder:
+    """The nodes of a space sorted by key, of which each rank holds one stretch. Collective.
+
+    Attributes:
+        start: The place of this rank's stretch among all nodes.
+        count: Its length.
+    """
+
+    def __init__(self, V: fem.FunctionSpace):
+        comm, nodes = V.mesh.comm, V.dofmap.index_map
+        if V.element.needs_dof_transformations:
+            raise ValueError("Checkpoints need an element whose unknowns are values at points.")
+        cells, size = _input_cells(V.mesh), V.dofmap.list.shape[1]
+        keys = np.full(nodes.size_local + nodes.num_ghosts, np.iinfo(np.int64).max)
+        for position in range(size):
+            np.minimum.at(keys, V.dofmap.list[: len(cells), position], cells * size + position)
+        ghosts = np.column_stack([nodes.ghosts, keys[nodes.size_local :]])
+        index, candidates = Route(comm, nodes.owners).forward(ghosts).T
+        keys = keys[: nodes.size_local]
+        np.minimum.at(keys, index - nodes.local_range[0], candidates)
+
+        self._route = Route(comm, np.searchsorted(_splitters(comm, keys), keys))
+        self._order = np.argsort(self._route.forward(keys))
+        self.count = len(self._order)
+        self.start = comm.scan(self.count) - self.count
+
+    def sort(self, owned: npt.NDArray) -> npt.NDArray:
+        """Turn a row per owned node into this rank's stretch."""
+        return self._route.forward(owned)[self._order]
+
+    def unsort(self, stretch: npt.NDArray) -> npt.NDArray:
+        """Turn this rank's stretch into a row per owned node."""
+        return self._route.back(_unsorted(stretch, self._order))
+
+
+def mesh_digest(mesh: Mesh) -> int:
+    """Return a digest of every input cell's number and coordinates. Collective."""
+    cells = _input_cells(mesh)
+    # Adding zero turns -0.0 into 0.0.
+    x = (mesh.geometry.x[:, : mesh.geometry.dim].astype(np.float64) + 0.0).view(np.uint64)
+    words = _mix(cells.astype(np.uint64))
+    for nodes in mesh.geometry.dofmaps[0][: len(cells)].T:
+        for coordinate in x.T:
+            words = _mix(words ^ coordinate[nodes])
+    return _total(mesh.comm, words)
+
+
+def values_digest(comm: MPI.Comm, values: npt.NDArray[np.float64], start: int) -> int:
+    """Return a digest of an array, of which this rank has the part from `start` on. Collective."""
+    places = np.arange(start, start + values.size, dtype=np.uint64)
+    return _total(comm, _mix(_mix(places) ^ values.ravel().view(np.uint64)))
+
+
+def _input_cells(mesh: Mesh) -> npt.NDArray[np.int64]:
+    """Return the input numbers of the owned cells."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return np.asarray(mesh.topology.original_cell_index[:owned], dtype=np.int64)
+
+
+def _splitters(comm: MPI.Comm, keys: npt.NDArray[np.int64]) -> npt.NDArray[np.int64]:
+    """Return the keys that cut all ranks' distinct keys into equal stretches, by bisection."""
+    ordered = np.sort(keys)
+    wanted = comm.allreduce(len(keys)) * np.arange(1, comm.size) // comm.size
+    low = np.zeros_like(wanted)
+    high = np.full_like(wanted, comm.allreduce(int(keys.max(initial=0)), MPI.MAX))
+    while (low < high).any():
+        middle = (low + high) // 2
+        counts = np.searchsorted(ordered, middle, side="right")
+        comm.Allreduce(MPI.IN_PLACE, counts)
+        low, high = np.where(counts < wanted, (middle + 1, high), (low, middle))
+    return high
+
+
+def _unsorted(rows: npt.NDArray, order: npt.NDArray[np.intp]) -> npt.NDArray:
+    result = np.empty_like(rows)
+    result[order] = rows
+    return result
+
+
+def _mix(words: _Words) -> _Words:
+    """Scramble 64-bit words with one step of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    words = words + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(factor)
+    return words ^ (words >> np.uint64(31))
+
+
+def _total(comm: MPI.Comm, words: _Words) -> int:
+    return comm.allreduce(int(words.sum(dtype=np.uint64))) % 2**64
