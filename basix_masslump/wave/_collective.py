@@ -1,7 +1,9 @@
-"""Errors that reach every rank, so that no rank is left waiting."""
+"""Errors that reach every rank, so that no rank is left waiting, and warnings."""
 
 import contextlib
+import inspect
 import pickle
+import warnings
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -34,3 +36,11 @@ def _portable(error: Exception) -> Exception:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("basix_masslump."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,65 @@
+/* What Python calls. cffi reads this file too, so it has no preprocessor lines.
+ *
+ * A batch is batch_size() cells, one to a vector lane. A field holds component_count() reals
+ * for each node. */
+
+typedef struct {
+  const int32_t *index; /* [batch][node][lane]: where the node starts in a field */
+  const real *geometry; /* [batch][geometry_size()][lane] */
+  const real *material; /* [batch][point][modulus][lane] */
+  int per_point;        /* if 0, the material has one point, which stands for all */
+} cells_t;
+
+/* What becomes of y = K x at a node once all its cells have been visited. With
+ * a = gain inverse_mass y,
+ *
+ *   a stage (increment is NULL):  out = keep u + a
+ *   a step:                       increment = R (2 increment + a) - increment
+ *                                 out = u + increment
+ *
+ * where R = (1 + dt/2 M^-1 C)^-1. Both leave y zero, and out may be u or x. */
+typedef struct {
+  real keep, gain;
+  const real *inverse_mass; /* per node */
+  const real *u;
+  real *y, *out, *increment;
+  const int32_t *held; /* sorted entries at which a = 0 */
+  int64_t held_count;
+  const real *retain;         /* R for each node, or NULL if it is 1 */
+  const int32_t *block_nodes; /* sorted nodes at which R is a matrix instead */
+  const real *blocks;
+  int64_t block_count;
+} update_t;
+
+int batch_size(void);
+int vector_lanes(void);
+int component_count(void);
+int modulus_count(void);
+int geometry_size(void);
+
+/* y += K x over the batches first <= b < last. */
+void apply(const cells_t *cells, int64_t first, int64_t last, const real *x, real *y);
+
+/* Updates the nodes first <= n < last, both multiples of vector_lanes(). Returns 1 if a step
+ * gave a value that is not finite. */
+int update(const update_t *how, int64_t first, int64_t last);
+
+/* apply and update in one pass: the nodes below complete[b] are updated before batch b. */
+int sweep(const cells_t *cells, int64_t first, int64_t last, const real *x, const update_t *how,
+          const int32_t *complete);
+
+/* y += scale A s, for a matrix A in compressed columns. */
+void add_columns(int64_t columns, const int64_t *starts, const int32_t *rows, const real *values,
+                 const double *s, double scale, real *y);
+
+/* x[position[n]] = scale in[n], node by node. */
+void permute(int64_t nodes, const int32_t *position, const double *in, double scale, real *x);
+
+/* out[n] = scale x[position[n]], node by node. */
+void unpermute(int64_t nodes, const int32_t *position, const real *x, double scale, double *out);
+
+/* The sum of a b / inverse_mass over whole vectors of nodes. */
+double mass_dot(int64_t nodes, const real *inverse_mass, const real *a, const real *b);
+
+/* y += factor x over whole vectors of nodes. */
+void add_multiple(int64_t nodes, real factor, const real *x, real *y);

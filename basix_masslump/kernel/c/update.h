@@ -1,0 +1,134 @@
+/* The work on nodes: the time update that api.h describes, and the rest of a step. */
+
+/* Takes one value for each of LANES nodes, and repeats each for the node's components. Those
+ * fill COMPONENTS vectors, of which this returns one. */
+INLINE vec spread(vec per_node, int part) {
+  vec repeated = {0};
+  EACH(l, LANES) repeated[l] = per_node[(part * LANES + l) / COMPONENTS];
+  return repeated;
+}
+
+/* How far a run of updates has come in the sorted lists of an update_t. */
+typedef struct {
+  int64_t held, block;
+} cursor_t;
+
+static int64_t count_below(const int32_t *sorted, int64_t count, int64_t limit) {
+  int64_t low = 0;
+  while (low < count) {
+    const int64_t middle = (low + count) / 2;
+    if (sorted[middle] < limit) low = middle + 1;
+    else count = middle;
+  }
+  return low;
+}
+
+static cursor_t cursor_at(const update_t *how, int64_t node) {
+  return (cursor_t){count_below(how->held, how->held_count, node * COMPONENTS),
+                    count_below(how->block_nodes, how->block_count, node)};
+}
+
+/* Finds the increment of a node with a damping matrix, and clears y so that step keeps it. */
+INLINE void damp_block(const update_t *how, int64_t block) {
+  const int64_t node = how->block_nodes[block];
+  const real *matrix = how->blocks + block * COMPONENTS * COMPONENTS;
+  real *increment = how->increment + node * COMPONENTS, *y = how->y + node * COMPONENTS;
+  real right[COMPONENTS];
+  EACH(c, COMPONENTS) right[c] = 2 * increment[c] + how->gain * how->inverse_mass[node] * y[c];
+  EACH(c, COMPONENTS) {
+    real sum = -increment[c];
+    EACH(b, COMPONENTS) sum += matrix[c * COMPONENTS + b] * right[b];
+    increment[c] = sum;
+    y[c] = 0;
+  }
+}
+
+INLINE void stage(const update_t how, int64_t first, int64_t last) {
+  for (int64_t n = first; n < last; n += LANES) {
+    const vec gain = how.gain * load(how.inverse_mass + n);
+    EACH(part, COMPONENTS) {
+      const int64_t i = n * COMPONENTS + part * LANES;
+      store(how.out + i, how.keep * load(how.u + i) + spread(gain, part) * load(how.y + i));
+      store(how.y + i, (vec){0});
+    }
+  }
+}
+
+/* Returns zero in every lane, or NaN if a value was not finite. */
+INLINE vec step(const update_t how, int64_t first, int64_t last) {
+  vec poison = {0};
+  for (int64_t n = first; n < last; n += LANES) {
+    const vec gain = how.gain * load(how.inverse_mass + n);
+    EACH(part, COMPONENTS) {
+      const int64_t i = n * COMPONENTS + part * LANES;
+      const vec old = load(how.increment + i);
+      vec increment = old + spread(gain, part) * load(how.y + i);
+      if (how.retain) increment = spread(load(how.retain + n), part) * (increment + old) - old;
+      const vec u = load(how.u + i) + increment;
+      store(how.increment + i, increment);
+      store(how.out + i, u);
+      store(how.y + i, (vec){0});
+      poison += u - u;
+    }
+  }
+  return poison;
+}
+
+INLINE vec update_nodes(const update_t *how, cursor_t *at, int64_t first, int64_t last) {
+  for (; at->held < how->held_count && how->held[at->held] < last * COMPONENTS; at->held++)
+    how->y[how->held[at->held]] = 0;
+  if (!how->increment) {
+    stage(*how, first, last);
+    return (vec){0};
+  }
+  for (; at->block < how->block_count && how->block_nodes[at->block] < last; at->block++)
+    damp_block(how, at->block);
+  return step(*how, first, last);
+}
+
+INLINE double lane_sum(vec v) {
+  double sum = 0;
+  EACH(l, LANES) sum += v[l];
+  return sum;
+}
+
+void add_columns(int64_t columns, const int64_t *starts, const int32_t *rows, const real *values,
+                 const double *s, double scale, real *y) {
+  for (int64_t column = 0; column < columns; column++) {
+    const real factor = scale * s[column];
+    if (factor == 0) continue;
+    for (int64_t i = starts[column]; i < starts[column + 1]; i++) y[rows[i]] += factor * values[i];
+  }
+}
+
+void permute(int64_t nodes, const int32_t *position, const double *in, double scale, real *x) {
+  for (int64_t n = 0; n < nodes; n++)
+    EACH(c, COMPONENTS) x[(int64_t)position[n] * COMPONENTS + c] = scale * in[n * COMPONENTS + c];
+}
+
+void unpermute(int64_t nodes, const int32_t *position, const real *x, double scale, double *out) {
+  for (int64_t n = 0; n < nodes; n++)
+    EACH(c, COMPONENTS) out[n * COMPONENTS + c] = scale * x[(int64_t)position[n] * COMPONENTS + c];
+}
+
+double mass_dot(int64_t nodes, const real *inverse_mass, const real *a, const real *b) {
+  double total = 0;
+  /* Short partial sums keep the round-off of float32 small. */
+  for (int64_t n = 0; n < nodes;) {
+    vec sum = {0};
+    for (int k = 0; k < 64 && n < nodes; k++, n += LANES) {
+      const vec mass = 1 / load(inverse_mass + n);
+      EACH(part, COMPONENTS) {
+        const int64_t i = n * COMPONENTS + part * LANES;
+        sum += spread(mass, part) * load(a + i) * load(b + i);
+      }
+    }
+    total += lane_sum(sum);
+  }
+  return total;
+}
+
+void add_multiple(int64_t nodes, real factor, const real *x, real *y) {
+  for (int64_t i = 0; i < nodes * COMPONENTS; i += LANES)
+    store(y + i, load(y + i) + factor * load(x + i));
+}

@@ -1,0 +1,57 @@
+/* The vector type, in the vector extension of GCC and Clang. Its width follows the target. */
+
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX__)
+#define VECTOR_BYTES 32
+#else /* SSE2, NEON */
+#define VECTOR_BYTES 16
+#endif
+
+#if defined(__AVX512F__) || defined(__aarch64__)
+#define REGISTERS 32
+#else
+#define REGISTERS 16
+#endif
+
+#define LANES (VECTOR_BYTES / REAL_BYTES)
+
+typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
+
+/* A vector anywhere in an array of reals. */
+typedef real loose_vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BYTES), may_alias));
+
+#define INLINE static inline __attribute__((always_inline))
+#define OUTLINE static __attribute__((noinline))
+
+/* A short loop that is unrolled, so that the arrays it indexes can live in registers. */
+#if defined(__clang__)
+#define EACH(i, n) _Pragma("unroll") for (int i = 0; i < (n); i++)
+#define ROLLED _Pragma("nounroll")
+#else
+#define EACH(i, n) _Pragma("GCC unroll 32") for (int i = 0; i < (n); i++)
+#define ROLLED _Pragma("GCC unroll 1")
+#endif
+
+INLINE vec load(const real *from) { return *(const loose_vec *)from; }
+INLINE void store(real *to, vec value) { *(loose_vec *)to = value; }
+
+/* Ahead of a wave front the field decays through the subnormal numbers, which many CPUs handle
+ * a hundred times more slowly. The kernel flushes them to zero and then restores the mode. */
+#if defined(__SSE2__)
+#define FLUSH_TO_ZERO 0x8040
+INLINE uint64_t float_mode(void) { return __builtin_ia32_stmxcsr(); }
+INLINE void set_float_mode(uint64_t mode) { __builtin_ia32_ldmxcsr(mode); }
+#elif defined(__aarch64__)
+#define FLUSH_TO_ZERO (1 << 24)
+INLINE uint64_t float_mode(void) {
+  uint64_t mode;
+  __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+  return mode;
+}
+INLINE void set_float_mode(uint64_t mode) { __asm__ volatile("msr fpcr, %0" ::"r"(mode) : "memory"); }
+#else
+#define FLUSH_TO_ZERO 0
+INLINE uint64_t float_mode(void) { return 0; }
+INLINE void set_float_mode(uint64_t mode) { (void)mode; }
+#endif
