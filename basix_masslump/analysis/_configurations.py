@@ -12,7 +12,7 @@ from basix_masslump.reference._definition import Definition
 from basix_masslump.reference._table import Cell, definition
 
 #: A type's name lists the multiplicities of equal barycentric coordinates; then its pattern.
-_TYPES = {
+_TYPES: dict[str, dict[str, tuple[int, ...]]] = {
     "triangle": {"3": (0, 0, 0), "21": (0, 0, 2), "111": (0, 1, 2)},
     "tetrahedron": {
         "4": (0, 0, 0, 0),
@@ -82,7 +82,7 @@ def solvable(equations: Moments, pattern: Pattern) -> bool:
     """Return whether the Jacobian of the equations has full rank at random rules."""
     if sum(len(set(row)) for row in pattern) < len(equations):
         return False
-    _, jacobian = linearise(equations, random_starts(pattern, 16, np.random.default_rng(0)))
+    _, jacobian = linearise(equations, random_starts(pattern, 100, np.random.default_rng(0)))
     return bool(
-        np.linalg.matrix_rank(jacobian, tol=100 * equations.tolerance).max() == len(equations)
+        np.linalg.matrix_rank(jacobian, tol=equations.tolerance / 10).max() == len(equations)
     )

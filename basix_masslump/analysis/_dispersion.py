@@ -73,7 +73,7 @@ def dispersion_error(
         own_degree, elements_per_wavelength = None, degree
     element = definition(cell, own_degree, nodes=nodes)
     resolution = _require_between("elements_per_wavelength", elements_per_wavelength, 0, math.inf)
-    return _Scheme(element, rule, order, vp_vs, wave).worst(resolution)[0]
+    return _Scheme(element, rule, order, vp_vs, wave).worst(resolution)
 
 
 def elements_per_wavelength(
@@ -108,28 +108,38 @@ def elements_per_wavelength(
     element = definition(cell, own_degree, nodes=nodes)
     error = _require_between("error", error, 0.999e-12, 0.1001)
     scheme = _Scheme(element, rule, order, vp_vs, wave)
+    corners = scheme.directions[0]
 
-    def excess(resolution: float, direction: Array) -> float:
-        return math.log(scheme.error(resolution, direction) / error + 1e-9)
+    # The worst direction is nearly always one of the lattice's axes, so try those alone first.
+    @functools.cache
+    def excess(resolution: float) -> float:
+        return max(scheme.error(resolution, d) for d in corners) / error - 1
 
-    # Come from the fine side, since on a coarse mesh the error need not be monotonic. Solve along
-    # one direction, which is cheap, until that is also the worst one.
-    fine = 3 * error ** (-1 / min(scheme.order, 2 * element.degree))
-    direction = max(scheme.directions[0], key=lambda d: excess(fine, d))
-    for _ in range(20):
-        while excess(fine, direction) > 0:
-            fine *= 2
-            if fine > 1e8:
-                raise ValueError(f"No resolution reaches the error {error}. See analysis.check.")
-        while fine > 0.1 and excess(fine / 1.25, direction) < 0:
-            fine /= 1.25
-        if fine > 0.1:
-            fine = scipy.optimize.brentq(excess, fine / 1.25, fine, args=(direction,), rtol=1e-5)
-        worst, direction = scheme.worst(fine)
-        if worst < 1.001 * error:
-            break
-        fine *= 1.001
-    return float(fine)
+    rate = min(scheme.order, 2 * element.degree)
+    unreachable = ValueError(
+        f"The dispersion error of {element.name} with this rule does not fall at the rate {rate} "
+        f"down to {error}. See analysis.check."
+    )
+    fine = 3 * error ** (-1 / rate)
+    fine *= 1.2 * (excess(fine) + 1.01) ** (1 / rate)
+    if excess(fine) > 0:
+        fine *= 2
+    if excess(fine) > 0:
+        raise unreachable
+    # Come from the fine side and visit the edges of the Brillouin zone, where the error peaks.
+    edges = 2 * np.pi / (np.linalg.norm(corners, axis=1) * cell_size(element.dimension))
+    peaks = np.outer(edges, [1 - error / 2, 1 + error / 2]).ravel()
+    stops = [*fine / 1.15 ** np.arange(1, 40), *peaks[peaks < 2 * fine]]
+    coarse = next((n for n in sorted(stops, reverse=True) if excess(n) > 0), min(stops))
+
+    if excess(coarse) > 0:
+        fine = min(n for n in (*stops, fine, 2 * fine) if n > coarse)
+        coarse = scipy.optimize.brentq(excess, coarse, fine, rtol=1e-4)
+    for _ in range(50):
+        if (ratio := scheme.worst(coarse) / error) < 1.02:
+            return float(coarse)
+        coarse *= max(ratio ** (1 / rate), 1.02)
+    raise unreachable
 
 
 def _require_between(name: str, value: object, low: float, high: float) -> float:
@@ -153,7 +163,7 @@ def _operator(
         start = np.random.default_rng(0).standard_normal(len(matrix))
         return scipy.sparse.linalg.eigsh(matrix, 1, which="LA", v0=start, tol=1e-7)[0][0]
 
-    return bloch, maximise(largest, wedges(element.dimension, symmetric))[0]
+    return bloch, maximise(largest, wedges(element.dimension, symmetric))
 
 
 class _Scheme:
@@ -181,8 +191,8 @@ class _Scheme:
         self.dt = math.sqrt(limit / largest)
         self.directions = [wedge[1:] for wedge in wedges(dim, symmetric)]
 
-    def worst(self, resolution: float) -> tuple[float, Array]:
-        """Return the error in the worst direction, and that direction."""
+    def worst(self, resolution: float) -> float:
+        """Return the error in the worst direction."""
         return maximise(functools.partial(self.error, resolution), self.directions)
 
     def error(self, resolution: float, direction: Array) -> float:

@@ -36,18 +36,18 @@ def wedges(dim: int, symmetric: bool) -> list[Array]:
 
     One wedge of the Brillouin zone is enough, unless the rule breaks the lattice's symmetry.
     """
-    fractions = {
+    corners: dict[int, list[tuple[float, ...]]] = {
         2: [(0, 0), (1 / 2, 0), (1 / 3, 1 / 3)],
         3: [(0, 0, 0), (1 / 2, 0, 0), (1 / 4, 1 / 4, 1 / 4), (1 / 2, 1 / 2, -1 / 2)],
-    }[dim]
+    }
     # A symmetry permutes the phases along the dim + 1 shortest lattice vectors, which sum to zero.
-    phases = 2 * np.pi * np.column_stack([fractions, -np.sum(fractions, axis=1)])
+    phases = 2 * np.pi * np.column_stack([corners[dim], -np.sum(corners[dim], axis=1)])
     orders = itertools.islice(itertools.permutations(range(dim + 1), dim), 1 if symmetric else None)
     return [phases[:, order] @ np.linalg.inv(lattice(dim)) for order in orders]
 
 
-def maximise(f: Callable[[Array], float], simplices: Sequence[Array]) -> tuple[float, Array]:
-    """Return the maximum of `f` on the simplices, and its place: a grid, then a local search."""
+def maximise(f: Callable[[Array], float], simplices: Sequence[Array]) -> float:
+    """Return the maximum of `f` on the simplices, from a grid and then a local search."""
     size, whole = len(simplices[0]), 128
     parts = 2 if len(simplices) > 1 else 8 if size < 3 else 4
     values: dict[tuple[float, ...], float] = {}
@@ -72,7 +72,7 @@ def maximise(f: Callable[[Array], float], simplices: Sequence[Array]) -> tuple[f
         if better is best:
             step //= 2
         best = better
-    return value((which, best)), best @ simplices[which] / whole
+    return float(value((which, best)))
 
 
 class Bloch:
@@ -138,10 +138,10 @@ class Bloch:
         matrix[np.diag_indices_from(matrix)] -= shift
         factors = scipy.linalg.lu_factor(matrix, check_finite=False)
         modes = np.kron(self.plane_wave[:, None], polarisations.T).astype(complex)
-        for _ in range(12):
+        for _ in range(30):
             previous = modes
             modes = np.linalg.qr(scipy.linalg.lu_solve(factors, modes, check_finite=False))[0]
-            if np.linalg.norm(previous - modes @ (modes.conj().T @ previous)) < 1e-8:
+            if np.linalg.norm(previous - modes @ (modes.conj().T @ previous)) < 1e-5:
                 break
         else:
             return None

@@ -146,7 +146,7 @@ def _independent(rows: list[tuple[int, ...]]) -> npt.NDArray[np.object_]:
     table = np.array(rows, dtype=object)
     pivots: list[int] = []
     for column in range(table.shape[1]):
-        free = [i for i in np.flatnonzero(table[:, column]) if i not in pivots]
+        free = [int(i) for i in np.flatnonzero(table[:, column]) if i not in pivots]
         if free:
             pivots.append(free[0])
             pivot = table[free[0]].copy()

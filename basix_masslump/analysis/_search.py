@@ -22,7 +22,7 @@ from basix_masslump.analysis._moments import (
     stiffness_polynomials,
 )
 from basix_masslump.analysis._solve import Pattern, descend, polish, random_starts
-from basix_masslump.reference._cell import Array
+from basix_masslump.reference._cell import Array, barycentric
 from basix_masslump.reference._definition import Definition
 from basix_masslump.reference._orbits import Orbit, expand, orbit_points
 from basix_masslump.reference._rule import Rule
@@ -31,6 +31,8 @@ from basix_masslump.reference._table import Cell, definition
 _BATCH = 500
 #: Rules, or points of one rule, that are closer than this are the same.
 _DISTINCT = 1e-4
+#: A coordinate below this has converged to the boundary.
+_ZERO = 1e-6
 _SECONDS_BETWEEN_LINES = 5
 
 
@@ -63,7 +65,7 @@ def search_rules(
         trials: The number of starts for each configuration.
         seed: The seed of the starts.
         space: Polynomials to integrate exactly besides those of C8, such as `"P5 + Bf*P3"`.
-        keep_rejected: Also return the rules that fail C7.
+        keep_rejected: Also return the rules that fail C7 or have points on the cell's boundary.
         progress: Whether to print lines to `sys.stderr`. By default a long search does.
 
     Returns:
@@ -88,7 +90,8 @@ def search_rules(
                 for done in range(0, trials, _BATCH):
                     starts = random_starts(pattern, min(_BATCH, trials - done), rng)
                     for rule in _new_rules(equations, descend(equations, pattern, starts), seen):
-                        passed = admissible(element, rule)
+                        inside = bool(barycentric(rule.points).min() > _ZERO)
+                        passed = inside and admissible(element, rule)
                         accepted += passed
                         if passed or keep_rejected:
                             found.append(rule)
@@ -126,9 +129,9 @@ def _new_rules(equations: Moments, solutions: Array, seen: list[Array]) -> Itera
         if seen and np.abs(np.array(seen) - key).max(axis=1).min() < _DISTINCT:
             continue
         seen.append(key)
-        rough = [Orbit(row[0], tuple(row[1:])) for row in solution]
+        rough = [Orbit(row[0], tuple(row[1:] * (row[1:] > _ZERO))) for row in solution]
         orbits = polish(equations, [Orbit(o.weight / len(orbit_points(o)), o.point) for o in rough])
-        if orbits is None or min(min(o.weight, *o.point) for o in orbits) < 1e-7:
+        if orbits is None or any(o.weight < 1e-8 or min(o.point) < 0 for o in orbits):
             continue
         rule = expand(sorted(orbits, key=lambda o: (len(orbit_points(o)), sorted(o.point))))
         gaps = np.abs(rule.points[:, None] - rule.points).max(axis=2)
