@@ -35,7 +35,7 @@ def read_csv(path: Path) -> Traces:
     comments, lines = [], []
     for number, line in enumerate(decode(read_text(path)).split("\n"), start=1):
         content = line.strip(' \t\xa0",;|')
-        if content.startswith("#"):
+        if content.startswith("# "):
             comments.append(content)
         elif content and not content.startswith("sep="):
             lines.append((number, line))

@@ -11,7 +11,7 @@ from basix_masslump.io._arrays import choose_tags
 from basix_masslump.io._files import require
 from basix_masslump.io._medit import without_blank_references
 from basix_masslump.io._raw import UNTAGGED, Block, RawMesh
-from basix_masslump.io._text import decode, unix_lines, without_mark
+from basix_masslump.io._text import decode, unix_lines, without_mark, xml_text
 
 _SHAPES = {
     "vertex": "point",
@@ -28,7 +28,7 @@ _SHAPES = {
 
 def read_vtu(path: Path, tag_array: str | None) -> RawMesh:
     """Read a `.vtu` file."""
-    data = without_mark(path.read_bytes())
+    data = xml_text(path.read_bytes())
     declared = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*[\"']\s*(\d+)", data)
     if len(declared) > 1:
         raise ValueError("it has several pieces. Merge them: Clean to Grid in ParaView.")

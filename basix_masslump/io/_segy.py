@@ -27,8 +27,8 @@ def write_segy(path: Path, traces: Traces) -> None:
     """Write one trace per receiver and component, as IEEE floats."""
     segyio = require("segyio", "SEG-Y")
     receivers, components, samples = traces.values.shape
-    if not 0 < receivers * components <= _SHORT:
-        raise _refusal(f"{receivers * components} traces in a gather (1 to {_SHORT})")
+    if receivers * components == 0:
+        raise _refusal("a gather without traces")
     if samples < 2:
         raise _refusal("a record without a sample interval: it needs two samples")
     interval, delay = _timing(traces)
@@ -52,6 +52,7 @@ def write_segy(path: Path, traces: Traces) -> None:
             {
                 binary.Interval: interval,
                 binary.IntervalOriginal: interval,
+                binary.Traces: spec.tracecount if spec.tracecount <= _SHORT else 0,
                 binary.AuxTraces: 0,
                 binary.MeasurementSystem: 1,
                 binary.SEGYRevision: 1,

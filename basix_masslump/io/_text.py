@@ -36,6 +36,12 @@ def decode(name: bytes) -> str:
         return name.decode("latin-1")
 
 
+def xml_text(data: bytes) -> bytes:
+    """Return an XML document in UTF-8. Raw data that is appended to it stays as it is."""
+    text, tag, raw = without_mark(data).partition(b"<AppendedData")
+    return decode(re.sub(rb"\A\s*(?:<\?xml.*?\?>)?", b"", text)).encode() + tag + raw
+
+
 def numbers(text: bytes, dtype: npt.DTypeLike, where: str) -> npt.NDArray:
     """Parse numbers that are separated by white space."""
     if not text or text.isspace():

@@ -14,7 +14,7 @@ import numpy.typing as npt
 from basix_masslump.io._arrays import choose_tags
 from basix_masslump.io._files import require
 from basix_masslump.io._raw import DIMENSIONS, Block, RawMesh, runs
-from basix_masslump.io._text import numbers, without_mark
+from basix_masslump.io._text import numbers, xml_text
 
 # The code in a mixed topology, the name, the shape and the node count.
 _TYPES = [
@@ -36,7 +36,7 @@ _TYPES = [
 
 def read_xdmf(path: Path, tag_array: str | None) -> RawMesh:
     """Read the mesh of an XDMF file, and the tags in all its grids."""
-    root = ET.fromstring(without_mark(path.read_bytes()).lstrip())
+    root = ET.fromstring(xml_text(path.read_bytes()))
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometries = list(root.iter("Geometry"))
     if not (grids and geometries):

@@ -307,7 +307,8 @@ def test_files_from_other_systems(comm, folder, suffix, encoding):
     plain.parent.mkdir()
     TEXT_WRITERS[suffix](plain)
     path = plain.with_name(f"carré 1.{suffix.upper()}")
-    path.write_text(plain.read_text("utf-8"), encoding=encoding, newline="\r\n")
+    text = plain.read_text("utf-8").replace("<Points>", "<!-- maillé --><Points>")
+    path.write_text(text, encoding=encoding, newline="\r\n")
     data = io.read_mesh(path, comm)
     check_box(data, 2, named_tags(data) if suffix in ("msh", "inp") else (1, 2, 10, 11))
 
