@@ -59,7 +59,7 @@ def orthonormal_basis(cell: str, formula: str) -> Array:
     x, w = map(
         np.asarray, basix.make_quadrature(cell_type, 2 * degree, basix.QuadratureType.gauss_jacobi)
     )
-    legendre = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell_type, degree, x)
+    legendre = _legendre(cell, degree, x)
     exponents = np.array(sorted(monomials(cell, formula)))
     coefficients = (np.prod(barycentric(x) ** exponents[:, None], axis=2) * w) @ legendre.T
     coefficients /= np.linalg.norm(coefficients, axis=1, keepdims=True)
@@ -71,10 +71,10 @@ def orthonormal_basis(cell: str, formula: str) -> Array:
 
 def tabulate_space(cell: str, formula: str, points: Array) -> Array:
     """Return the orthonormal basis at the points, shape `(point, function)`."""
-    legendre = basix.tabulate_polynomials(
-        basix.PolynomialType.legendre,
-        basix.CellType[cell],
-        highest_degree(cell, formula),
-        np.array(points),
-    )
+    legendre = _legendre(cell, highest_degree(cell, formula), points)
     return (orthonormal_basis(cell, formula) @ legendre).T
+
+
+def _legendre(cell: str, degree: int, points: Array) -> Array:
+    kind, x = basix.PolynomialType.legendre, np.array(points, order="C")
+    return np.asarray(basix.tabulate_polynomials(kind, basix.CellType[cell], degree, x))

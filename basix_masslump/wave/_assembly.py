@@ -86,7 +86,8 @@ def assemble(
         tables = generate(element, stiffness_rule, medium.physics, real)
         action = KernelAction(V, geometry, tables, real, moduli)
     physics = Physics(medium.physics, means / mean_inertia[:, None], nodal_damping)
-    return System(V, mass, action, nodal_damping.matrix(V) if nodal_damping else None, bcs, physics)
+    matrix = nodal_damping.matrix(V) if nodal_damping else None
+    return System(V, np.repeat(mass, V.dofmap.bs), action, matrix, bcs, physics)
 
 
 def _check_space(V: fem.FunctionSpace, geometry: Geometry, physics: str) -> None:
@@ -134,11 +135,10 @@ def _noting_means(evaluate: Evaluate, means: Array) -> Evaluate:
 
 
 def _lumped(V: fem.FunctionSpace, geometry: Geometry, weight: Evaluate) -> Array:
-    """Return the owned diagonal of the mass matrix with a weight that is given at the nodes."""
+    """Return each owned node's lumped mass, for a weight that is given at the cells' nodes."""
     stored = _forms.quadrature_function(geometry, nodal_rule(definition_of(V)), (), weight)
-    v = ufl.TestFunction(V)
-    form = stored * (sum(v) if v.ufl_shape else v) * dx_mass(V)
-    return _forms.assemble_owned(_forms.compile_form(form, V), V)
+    form = stored * ufl.TestFunction(V.sub(0) if V.num_sub_spaces else V) * dx_mass(V)
+    return _forms.assemble_owned(_forms.compile_form(form, V), V)[:: V.dofmap.bs].copy()
 
 
 def _damping(
@@ -153,7 +153,7 @@ def _damping(
     diagonal = None
     if damping is not None:
         rate = as_given("damping", damping).prepare(geometry, nodes)
-        diagonal = _lumped(V, geometry, lambda cells: inertia(cells) * rate(cells))[::block].copy()
+        diagonal = _lumped(V, geometry, lambda cells: inertia(cells) * rate(cells))
     if absorbing is None:
         return NodalDamping(diagonal, np.zeros(0, dtype=np.intp), np.zeros((0, block, block)))
     moduli = medium.moduli.prepare(geometry, nodes)

@@ -86,7 +86,7 @@ class Dablain:
 
     @property
     def u(self) -> fem.Function:
-        """The field: always the same `Function`, current with its ghosts. To change it, set `state`."""
+        """The field: always the same `Function`, ghosts included. To change it, set `state`."""
         return self._u
 
     @property

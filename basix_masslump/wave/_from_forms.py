@@ -12,7 +12,7 @@ from dolfinx import fem
 from basix_masslump.reference._cell import Array
 from basix_masslump.wave._forms import FormAction, compile_form
 from basix_masslump.wave._system import System, require_whole_space
-from basix_masslump.wave._vectors import first_owned, owned_size, sparse_matrix, unroll
+from basix_masslump.wave._vectors import diagonal_matrix, owned_size, sparse_matrix, unroll
 
 
 def from_forms(
@@ -98,8 +98,7 @@ def _damping(form: ufl.Form, V: fem.FunctionSpace) -> PETSc.Mat:
     action = FormAction(form, V)
     _require_symmetric("damping", action, V)
     if (diagonal := _diagonal(action, V)) is not None:
-        rows = np.arange(len(diagonal))
-        return sparse_matrix(V, rows, rows + first_owned(V), diagonal)
+        return diagonal_matrix(V, diagonal)
     matrix = fem.assemble_matrix(compile_form(form, V))
     matrix.scatter_reverse()
     entries, column_map = matrix.to_scipy().tocoo(), matrix.index_map(1)

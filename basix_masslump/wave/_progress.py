@@ -1,6 +1,5 @@
 """The progress display of a run."""
 
-import datetime
 import sys
 import time
 
@@ -40,4 +39,5 @@ class Progress:
 
 
 def _clock(seconds: float) -> str:
-    return str(datetime.timedelta(seconds=round(seconds)))
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"

@@ -15,7 +15,7 @@ from basix_masslump.wave._vectors import to_owners
 class Receivers:
     """Points at which a field is read. Collective.
 
-    A point on the surface, to round-off, is inside. Points outside are refused, with their distance.
+    A point on the surface to round-off is inside. Points outside are refused with their distance.
 
     Args:
         V: The space, or a sub-space of it.

@@ -25,6 +25,7 @@ from dolfinx import fem
 
 from basix_masslump.reference._cell import Array
 from basix_masslump.wave._system import System
+from basix_masslump.wave._vectors import diagonal_matrix
 
 
 class Scheme:
@@ -110,10 +111,8 @@ class Scheme:
     @functools.cached_property
     def _solver(self) -> PETSc.KSP:
         """Conjugate gradients, which end after one iteration if C does not couple nodes."""
-        assert self.system.damping is not None
-        matrix = self.system.damping.copy()
-        matrix.scale(self.dt / 2)
-        matrix.setDiagonal(self.system.mass, PETSc.InsertMode.ADD)
+        matrix = diagonal_matrix(self.system.function_space, self.system.mass.array_r)
+        matrix.axpy(self.dt / 2, self.system.damping)
         matrix.zeroRowsColumns(self.system._held + matrix.getOwnershipRange()[0])
         solver = PETSc.KSP().create(matrix.comm)
         solver.setOperators(matrix)

@@ -62,7 +62,7 @@ class Survey:
                 f"cells      {self.cells:,}",
                 f"unknowns   {self.unknowns:,}",
                 f"memory     {self.memory / 1e6:,.1f} MB, beside the mesh",
-                f"frequency  up to {self.max_frequency:.3g}, at a dispersion error of {self.error:g}",
+                f"frequency  up to {self.max_frequency:.3g} (dispersion error {self.error:g})",
                 f"time step  {self.dt:.4g}, set by the cells at",
                 *(f"           {format_point(x)}: {dt:.3g}" for dt, x in limits),
             ]

@@ -101,6 +101,12 @@ def sparse_matrix(
     return PETSc.Mat().createAIJ(sizes, block, csr=arrays, comm=V.mesh.comm)
 
 
+def diagonal_matrix(V: fem.FunctionSpace, owned: Array) -> PETSc.Mat:
+    """Return a matrix with this diagonal. Collective."""
+    rows = np.arange(len(owned))
+    return sparse_matrix(V, rows, rows + first_owned(V), owned)
+
+
 def first_owned(V: fem.FunctionSpace) -> int:
     """Return the global number of this rank's first unknown."""
     return V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs

@@ -1,5 +1,6 @@
 /* The vector type, in the vector extension of GCC and Clang. Its width follows the target. */
 
+#ifndef VECTOR_BYTES
 #if defined(__AVX512F__)
 #define VECTOR_BYTES 64
 #elif defined(__AVX__)
@@ -7,8 +8,9 @@
 #else /* SSE2, NEON */
 #define VECTOR_BYTES 16
 #endif
+#endif
 
-#if defined(__AVX512F__) || defined(__aarch64__)
+#if VECTOR_BYTES == 64 || defined(__aarch64__)
 #define REGISTERS 32
 #else
 #define REGISTERS 16
