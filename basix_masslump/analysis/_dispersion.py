@@ -126,8 +126,9 @@ def elements_per_wavelength(
         fine *= 2
     if excess(fine) > 0:
         raise unreachable
-    # Come from the fine side and visit the edges of the Brillouin zone, where the error peaks.
+    # Come from the fine side and visit the edges of the Brillouin zones, where the error peaks.
     edges = 2 * np.pi / (np.linalg.norm(corners, axis=1) * cell_size(element.dimension))
+    edges = np.outer(edges, 1 / np.arange(1, element.degree + 1))
     peaks = np.outer(edges, [1 - error / 2, 1 + error / 2]).ravel()
     stops = [*fine / 1.15 ** np.arange(1, 40), *peaks[peaks < 2 * fine]]
     coarse = next((n for n in sorted(stops, reverse=True) if excess(n) > 0), min(stops))
