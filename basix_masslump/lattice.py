@@ -28,6 +28,10 @@ _Integers = npt.NDArray[np.int64]
 # Lengths that differ by less than this fraction count as equal.
 _ROUND_OFF = 1e-9
 
+# How far a rectangle's sides lie beyond the lattice, in edges. Without a margin, the halved
+# triangles at the ends of the rows would cost two fifths of the time step.
+_MARGIN = 0.4
+
 
 def create_box(
     comm: MPI.Comm,
@@ -98,18 +102,23 @@ def create_rectangle(
 ) -> Mesh:
     """Mesh a rectangle with rows of near-equilateral triangles. Collective.
 
-    Each row ends in half a triangle on the left and on the right.
+    The cells at the left and right sides are widened, so that they do not limit the time step.
+    Their edges reach 1.4 `size`, as those on the faces of `create_box` do.
 
     Args:
         comm: The communicator.
         points: Two opposite corners.
-        size: The largest edge of the triangles. They shrink to fit the box and each layer.
+        size: The largest edge of all other triangles. They shrink to fit the box and each layer.
         interfaces: Heights y that cell edges must follow.
         dtype: The float type of the coordinates; DOLFINx's default if not given.
     """
     low, high = _corners(points, size, 2)
     y, _ = _levels(low[1], high[1], size * math.sqrt(3) / 2, interfaces)
-    n = len(_levels(low[0], high[0], size)[0]) - 1
+    width = (high[0] - low[0]) / size * (1 - _ROUND_OFF)
+    n = 1 if width <= 1 else max(2, math.ceil(width - 2 * _MARGIN))
+    margin = (high[0] - low[0]) * _MARGIN / (n + 2 * _MARGIN)
+    columns = np.linspace(low[0] + margin, high[0] - margin, 2 * n + 1)
+    columns[[0, -1]] = low[0], high[0]
     counts = (len(y) - 1, 2 * n + 1)
 
     # Positions along a line count half edges. Even lines have points at 0, 2, ..., 2n; odd
@@ -124,7 +133,7 @@ def create_rectangle(
     pair, rest = np.divmod(_share(comm, len(y) * (n + 1) + len(y) // 2), 2 * n + 3)
     odd = rest > n
     position = np.clip(2 * rest - odd * (2 * n + 3), 0, 2 * n)
-    x = np.column_stack([np.linspace(low[0], high[0], 2 * n + 1)[position], y[2 * pair + odd]])
+    x = np.column_stack([columns[position], y[2 * pair + odd]])
     return _create_mesh(comm, "triangle", cells, x, _owners(comm.size, index, counts), dtype)
 
 

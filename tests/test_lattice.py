@@ -48,7 +48,9 @@ def test_cells_fill_the_box_and_follow_interfaces(dim, extent, size, fractions):
     assert np.array_equal(cells.min(axis=(0, 1)), low)
     assert np.array_equal(cells.max(axis=(0, 1)), low + extent)
     assert measures(cells).sum() == pytest.approx(extent.prod(), rel=1e-10)
-    assert edge_lengths(cells).max() <= size * math.sqrt(dim - 1) * (1 + 1e-8)
+    longest = edge_lengths(cells)[:, -1] / (size * (1 + 1e-8))
+    walls = np.isin(cells, [*low, *(low + extent), *heights]).any(axis=(1, 2))
+    assert (longest <= np.where(walls, math.sqrt(2), 1)).all()
     for height in heights:
         z = cells[..., -1]
         assert ((z.min(axis=1) >= height) | (z.max(axis=1) <= height)).all()
@@ -70,12 +72,14 @@ def test_tetrahedra_are_disphenoids_or_half_pyramids(comm):
     assert np.allclose(squares[~halves], [0.75, 0.75, 0.75, 0.75, 1, 1])
 
 
-def test_triangles_are_equilateral_or_halves(comm):
-    mesh = lattice.create_rectangle(comm, [(0, 0), (5, 2 * math.sqrt(3))], 1)
-    squares = edge_lengths(corners_of_cells(mesh)) ** 2
-    halves = np.isclose(squares, [0.25, 0.75, 1]).all(axis=1)
-    assert halves.sum() == 8 and len(squares) == 44
-    assert np.allclose(squares[~halves], 1)
+def test_triangles_are_equilateral_away_from_the_sides(comm):
+    cells = corners_of_cells(lattice.create_rectangle(comm, [(0, 0), (5.8, 2 * math.sqrt(3))], 1))
+    at_sides = np.isin(cells[..., 0], [0, 5.8]).any(axis=1)
+    assert at_sides.sum() == 16 and len(cells) == 44
+    edges = edge_lengths(cells)
+    assert np.allclose(edges[~at_sides], 1)
+    # A thin cell would set the time step: none is much lower than an equilateral one.
+    assert (2 * measures(cells) / edges.max(axis=1)).min() > 0.7 * math.sqrt(3) / 2
 
 
 @pytest.mark.parametrize("dim", [2, 3])
