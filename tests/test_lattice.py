@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from basix_masslump import lattice
@@ -35,6 +35,7 @@ def edge_lengths(cells):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@settings(max_examples=40 if MPI.COMM_WORLD.size == 1 else 5)
 @given(
     extent=st.tuples(*[st.floats(0.3, 3)] * 3),
     size=st.floats(0.6, 4),

@@ -76,6 +76,9 @@ def write_segy(path: Path, traces: Traces) -> None:
                 field.DelayRecordingTime: delay,
                 field.TRACE_SAMPLE_COUNT: samples,
                 field.TRACE_SAMPLE_INTERVAL: interval,
+                # Readers that expect a cube refuse a file without line numbers.
+                field.INLINE_3D: receiver + 1,
+                field.CROSSLINE_3D: component + 1,
             }
             file.trace[i] = values[receiver, component]
     # segyio does not report a write that fails while the file is closed.

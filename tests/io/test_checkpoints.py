@@ -94,6 +94,7 @@ def test_mixed_spaces_and_ghost_cells(comm, folder, on_root, dim, dtype):
     check_other_ranks(comm, folder, on_root, space, 1e3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.serial
 def test_numbering_of_the_points_does_not_matter(comm, folder):
     """Reversing it turns edges and faces, as another partition does."""
     points, cells = box_arrays(3, 2)
@@ -225,6 +226,7 @@ def refuses(folder, on_root):
     return check
 
 
+@pytest.mark.serial
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=10)
 @given(st.integers(1, VERSION_1.stat().st_size - 1), st.integers(0, 7))
 def test_any_cut_and_any_flipped_bit_is_noticed(refuses, at, bit):

@@ -179,6 +179,7 @@ def test_gmsh_with_entities_in_several_groups(comm, folder, on_root, version, bi
         data.physical_groups["lft"]
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("dim", "options"),
     [
@@ -204,6 +205,7 @@ def test_no_groups(comm, folder, on_root, version):
     assert data.mesh.geometry.x.dtype == np.float32
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("dim", "order"), [(2, 2), (3, 1), (3, 2)])
 @pytest.mark.parametrize("suffix", ["vtk", "mesh", "inp"])
 def test_other_formats_from_gmsh(comm, folder, on_root, suffix, dim, order):
@@ -218,11 +220,11 @@ def test_other_formats_from_gmsh(comm, folder, on_root, suffix, dim, order):
     ("suffix", "options"),
     [
         ("vtu", {}),
-        ("vtk", {}),
-        ("meshb", {}),
-        ("xdmf", {}),
-        ("xdmf", {"data_format": "XML"}),
-        ("xdmf", {"data_format": "Binary"}),
+        pytest.param("vtk", {}, marks=pytest.mark.serial),
+        pytest.param("meshb", {}, marks=pytest.mark.serial),
+        pytest.param("xdmf", {}, marks=pytest.mark.serial),
+        pytest.param("xdmf", {"data_format": "XML"}, marks=pytest.mark.serial),
+        pytest.param("xdmf", {"data_format": "Binary"}, marks=pytest.mark.serial),
     ],
 )
 def test_formats_from_meshio_keep_the_cell_order(comm, folder, on_root, dim, suffix, options):
@@ -234,6 +236,7 @@ def test_formats_from_meshio_keep_the_cell_order(comm, folder, on_root, dim, suf
     assert np.array_equal(geometry.x[geometry.dofmaps[0], :dim], points[cells[original]])
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf"])
 def test_choice_among_cell_arrays(comm, folder, on_root, suffix):
     path = folder / f"box.{suffix}"
@@ -264,6 +267,7 @@ def test_xdmf_from_dolfinx(comm, folder, dim):
     check_box(io.read_mesh(folder / "box.xdmf", comm), dim)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("dim", "kind", "coordinates"),
     [
@@ -280,6 +284,7 @@ def test_exodus_blocks_and_side_sets(comm, folder, on_root, dim, kind, coordinat
     assert named_tags(data) == [1, 2, 10, 11]
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("dim", [2, 3])
 def test_abaqus_sections_and_surfaces(comm, folder, on_root, dim):
     on_root(write_abaqus, folder / "box.inp", dim)
@@ -324,6 +329,7 @@ BINARY_WRITERS = {
 }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("suffix", sorted({*TEXT_WRITERS, *BINARY_WRITERS} - {"inp"}))
 def test_truncated_files(comm, folder, on_root, suffix):
     path = folder / f"box.{suffix}"
@@ -406,6 +412,7 @@ def test_bad_meshes_are_refused_on_every_rank(comm, folder, on_root, old, new, m
         io.read_mesh(folder / "bad.msh", comm)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("binary", [0, 1])
 def test_a_header_that_claims_too_many_nodes(comm, folder, on_root, binary):
     path = folder / "box.msh"

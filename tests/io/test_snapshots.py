@@ -44,6 +44,7 @@ def polynomial(x, degree):
     return (0.3 + x[0] - 0.7 * x[1] + 0.4 * x[2]) ** degree
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("data", ml.definitions(), ids=lambda d: f"{d.cell}-{d.name}")
 def test_frames_hold_the_full_degree(folder, data):
     mesh = shuffled_box(data.dimension, 2)

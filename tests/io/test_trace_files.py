@@ -151,6 +151,18 @@ def test_obspy_reads_segy(folder, dim, dt, start, microseconds):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize(("receivers", "components"), [(2, 3), (2, 1), (1, 3), (1, 1)])
+def test_segyio_opens_segy_with_its_defaults(folder, receivers, components):
+    import segyio
+
+    traces = shot(dt=2e-3)
+    values = traces.values[:receivers, :components]
+    io.write_traces(folder / "a.sgy", Traces(traces.times, traces.points[:receivers], values))
+    cube = segyio.tools.cube(str(folder / "a.sgy"))
+    assert np.allclose(cube.reshape(values.shape), values, rtol=0, atol=1e-16)
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("traces", "message"),
     [
