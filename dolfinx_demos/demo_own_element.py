@@ -5,7 +5,6 @@ one. Nothing in the package knows of it: it is a value that is handed from call 
 """
 
 import argparse
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -40,7 +39,7 @@ def complete(element: ml.Definition) -> ml.Definition:
     """Return the element with the smallest stiffness rule that has the largest time step."""
     rules = analysis.search_rules(element, trials=100)
     best = max(rules, key=lambda rule: analysis.max_step(element, rule=rule))
-    return dataclasses.replace(element, stiffness=best)
+    return ml.Definition(element.cell, element.degree, element.space, element.mass, best)
 
 
 def main(argv: Sequence[str] | None = None) -> float:
