@@ -37,7 +37,7 @@ class FusedLoop:
             stage = sweep.update(keep=1, gain=gain / (n * (n - 1)), u=self._u, out=z)
             self._stages.append((n, x, stage, z))
             x = z
-        self._damping = _damping_fields(system, sweep, dt)
+        self._damping = _damping_fields(system, sweep, order, dt)
         step = sweep.update(gain=gain, u=self._u, out=self._u, increment=self._d, **self._damping)
         self._stages.append((2, x, step, self._u))
 
@@ -100,24 +100,28 @@ class FusedLoop:
         self._columns = (count, *map(sweep.library.pointer, arrays))
 
 
-def _damping_fields(system: System, sweep: Sweep, dt: float) -> dict[str, Any]:
-    """Return R = (1 + dt/2 M^-1 C)^-1 as the fields of an `update_t`."""
+def _damping_fields(system: System, sweep: Sweep, order: int, dt: float) -> dict[str, Any]:
+    """Return the damping of `Scheme` as the fields of an `update_t`."""
     if system._physics is None or (damping := system._physics.damping) is None:
         return {}
     block, nodes = sweep.block, damping.nodes
     half_step = dt / 2 / system.mass.array_r[::block]
     rates = damping.blocks * half_step[nodes, None, None]
-    retain: npt.NDArray | None = None
+    per_node: npt.NDArray | None = None
     if damping.diagonal is not None:
         diagonal = damping.diagonal * half_step
         rates += diagonal[nodes, None, None] * np.eye(block)
         diagonal[nodes] = 0
-        retain = sweep.per_node(1 / (1 + diagonal))
+        per_node = sweep.per_node(diagonal)
     rates[np.isin(nodes[:, None] * block + np.arange(block), system._held)] = 0
-    order = np.argsort(sweep.position[nodes])
+    square = 1 / 3 if order > 2 else 0
+    inverse = np.linalg.inv(np.eye(block) + rates + square * rates @ rates)
+    blocks = np.concatenate([inverse, -2 * inverse @ rates], axis=2)
+    by_position = np.argsort(sweep.position[nodes])
     return {
-        "retain": retain,
-        "block_nodes": sweep.position[nodes[order]],
-        "blocks": np.linalg.inv(np.eye(block) + rates[order]).astype(sweep.library.dtype),
+        "square": square,
+        "damping": per_node,
+        "block_nodes": sweep.position[nodes[by_position]],
+        "blocks": blocks[by_position].astype(sweep.library.dtype),
         "block_count": len(nodes),
     }

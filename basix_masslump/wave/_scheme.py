@@ -11,7 +11,13 @@ The equation turns each time derivative into a product with K, and Horner's rule
     a = dt^2 M^-1 (F_2 - K z)
 
 F_n holds f and its time derivatives. With dt u' in place of u and odd n, the same nest sums the odd
-terms of the Taylor series. Damping adds dt/2 M^-1 C (d_new + d_old) to the left of `d += a`.
+terms of the Taylor series. With G = dt/2 M^-1 C, damping turns `d += a` into
+
+    (1 + G^2 / 3) (d_new - d) + G (d_new + d) = a.
+
+Order 2 has no G^2. At higher orders the nest leaves the damping force out of z, which acts as a
+negative mass dt^2/12 C M^-1 C, and G^2 / 3 gives that mass back. Without it an absorbing boundary
+reflects about three times as much. Added mass cannot make the scheme unstable.
 """
 
 import functools
@@ -68,7 +74,11 @@ class Scheme:
         self.system.stiffness.mult(self._nest(self.u, self.order, None), self._a)
         potential = self._a.dot(self.u) - self._a.dot(self.d)
         self._a.pointwiseMult(self.system.mass, self.d)
-        return (self._a.dot(self.d) / self.dt**2 + potential) / 2
+        kinetic = self._a.dot(self.d) / self.dt**2
+        if self.system.damping is not None and self.order > 2:
+            self.system.damping.mult(self.d, self._a)
+            kinetic += self._a.dot(self._divide_by_mass(self._a.copy(self._z))) / 12
+        return (kinetic + potential) / 2
 
     def _acceleration(self, z: PETSc.Vec, n: int, strengths: Array | None) -> PETSc.Vec:
         """Return M^-1 (F_n - K z)."""
@@ -94,13 +104,15 @@ class Scheme:
         if self.system.damping is None:
             a.axpy(1, self.d)
             return a
-        # (M + dt/2 C) (d_new + d_old) = M (a + 2 d_old)
-        a.axpy(2, self.d)
+        # M (1 + G + G^2 / 3) (d_new - d) = M a - dt C d
+        self.system.damping.mult(self.d, self._z)
         a.pointwiseMult(a, self.system.mass)
+        a.axpy(-self.dt, self._z)
+        a.array[self.system._held] = 0
         self._solver.solve(a, self._z)
         if self._solver.getConvergedReason() < 0 and np.isfinite(a.norm()):
-            raise RuntimeError("M + dt/2 C could not be inverted. Is the damping negative?")
-        self._z.axpy(-1, self.d)
+            raise RuntimeError("The solve for the damping failed. Is the damping negative?")
+        self._z.axpy(1, self.d)
         return self._z
 
     def _divide_by_mass(self, f: PETSc.Vec) -> PETSc.Vec:
@@ -111,8 +123,15 @@ class Scheme:
     @functools.cached_property
     def _solver(self) -> PETSc.KSP:
         """Conjugate gradients, which end after one iteration if C does not couple nodes."""
+        damping = self.system.damping
+        assert damping is not None
         matrix = diagonal_matrix(self.system.function_space, self.system.mass.array_r)
-        matrix.axpy(self.dt / 2, self.system.damping)
+        matrix.axpy(self.dt / 2, damping)
+        if self.order > 2:
+            rates, inverse_mass = damping.copy(), self.system.mass.duplicate()
+            inverse_mass.set(1)
+            rates.diagonalScale(self._divide_by_mass(inverse_mass))
+            matrix.axpy(self.dt**2 / 12, damping @ rates)
         matrix.zeroRowsColumns(self.system._held + matrix.getOwnershipRange()[0])
         solver = PETSc.KSP().create(matrix.comm)
         solver.setOperators(matrix)

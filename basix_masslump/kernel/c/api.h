@@ -14,20 +14,21 @@ typedef struct {
  * a = gain inverse_mass y,
  *
  *   a stage (increment is NULL):  out = keep u + a
- *   a step:                       increment = R (2 increment + a) - increment
+ *   a step:                       increment += R (a - 2 G increment)
  *                                 out = u + increment
  *
- * where R = (1 + dt/2 M^-1 C)^-1. Both leave y zero, and out may be u or x. */
+ * where G = dt/2 M^-1 C and R = (1 + G + square G^2)^-1. Both leave y zero, and out may
+ * be u or x. */
 typedef struct {
-  real keep, gain;
+  real keep, gain, square;
   const real *inverse_mass; /* per node */
   const real *u;
   real *y, *out, *increment;
   const int32_t *held; /* sorted entries at which a = 0 */
   int64_t held_count;
-  const real *retain;         /* R for each node, or NULL if it is 1 */
-  const int32_t *block_nodes; /* sorted nodes at which R is a matrix instead */
-  const real *blocks;
+  const real *damping;        /* G for each node, or NULL if it is 0 */
+  const int32_t *block_nodes; /* sorted nodes at which G is a matrix instead */
+  const real *blocks;         /* for each of those, the matrix [R, -2 R G] */
   int64_t block_count;
 } update_t;
 

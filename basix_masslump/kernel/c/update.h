@@ -31,15 +31,18 @@ static cursor_t cursor_at(const update_t *how, int64_t node) {
 /* Finds the increment of a node with a damping matrix, and clears y so that step keeps it. */
 INLINE void damp_block(const update_t *how, int64_t block) {
   const int64_t node = how->block_nodes[block];
-  const real *matrix = how->blocks + block * COMPONENTS * COMPONENTS;
+  const real *matrix = how->blocks + block * 2 * COMPONENTS * COMPONENTS;
   real *increment = how->increment + node * COMPONENTS, *y = how->y + node * COMPONENTS;
-  real right[COMPONENTS];
-  EACH(c, COMPONENTS) right[c] = 2 * increment[c] + how->gain * how->inverse_mass[node] * y[c];
+  real right[2 * COMPONENTS];
   EACH(c, COMPONENTS) {
-    real sum = -increment[c];
-    EACH(b, COMPONENTS) sum += matrix[c * COMPONENTS + b] * right[b];
-    increment[c] = sum;
+    right[c] = how->gain * how->inverse_mass[node] * y[c];
+    right[COMPONENTS + c] = increment[c];
     y[c] = 0;
+  }
+  EACH(c, COMPONENTS) {
+    real sum = 0;
+    EACH(b, 2 * COMPONENTS) sum += matrix[c * 2 * COMPONENTS + b] * right[b];
+    increment[c] += sum;
   }
 }
 
@@ -58,12 +61,16 @@ INLINE void stage(const update_t how, int64_t first, int64_t last) {
 INLINE vec step(const update_t how, int64_t first, int64_t last) {
   vec poison = {0};
   for (int64_t n = first; n < last; n += LANES) {
-    const vec gain = how.gain * load(how.inverse_mass + n);
+    vec gain = how.gain * load(how.inverse_mass + n), retain = 1 + (vec){0};
+    if (how.damping) {
+      const vec g = load(how.damping + n), r = 1 / (1 + g + how.square * g * g);
+      gain *= r;
+      retain -= 2 * r * g;
+    }
     EACH(part, COMPONENTS) {
       const int64_t i = n * COMPONENTS + part * LANES;
-      const vec old = load(how.increment + i);
-      vec increment = old + spread(gain, part) * load(how.y + i);
-      if (how.retain) increment = spread(load(how.retain + n), part) * (increment + old) - old;
+      const vec increment = spread(retain, part) * load(how.increment + i) +
+                            spread(gain, part) * load(how.y + i);
       const vec u = load(how.u + i) + increment;
       store(how.increment + i, increment);
       store(how.out + i, u);
