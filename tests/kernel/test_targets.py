@@ -1,0 +1,71 @@
+"""The one C source under other compilers, vector widths and the sanitizers."""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from basix_masslump import wave
+from support.systems import boundary, bump, mismatch, space, varying
+
+pytestmark = pytest.mark.serial
+
+WIDTHS = {"sse2": ("-march=x86-64", 16), "avx2": ("-mavx2 -mfma", 32), "avx512f": ("-mavx512f", 64)}
+
+
+def require(program):
+    if not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
+
+
+def final_field(V, **options):
+    system = varying(V, absorbing=boundary(V.mesh), **options)
+    stepper = wave.Dablain(system, (0, 0.05), dt=0.01, u0=bump(V))
+    stepper.run()
+    return system, stepper.u.x.array
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+@pytest.mark.parametrize("feature", WIDTHS)
+def test_every_vector_width_agrees_with_forms(compiler, feature, monkeypatch):
+    require(compiler)
+    if platform.machine() != "x86_64":
+        pytest.skip("these are the vector widths of x86-64")
+    flags, width = WIDTHS[feature]
+    cpu = Path("/proc/cpuinfo")
+    if not (cpu.exists() and feature in cpu.read_text().split()):
+        # The compiler splits vectors that are wider than the CPU's, so the same source still runs.
+        flags = f"-march=x86-64 -O1 -Wno-psabi -DVECTOR_BYTES={width}"
+    V = space(vector=True)
+    _, expected = final_field(V, kernel="forms")
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setenv("MASSLUMP_CFLAGS", f"{flags} -Wall -Wextra -Werror")
+    for dtype, tolerance in (np.float64, 1e-13), (np.float32, 1e-5):
+        system, u = final_field(V, dtype=dtype)
+        assert system._kernel.library.lanes * np.dtype(dtype).itemsize == width
+        assert mismatch(u, expected) < tolerance
+
+
+def test_the_sanitizers_find_nothing():
+    require("gcc")
+    require("mpirun")
+    runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
+    if not os.path.isabs(runtime):
+        pytest.skip("gcc has no AddressSanitizer")
+    tests = Path(__file__).parents[1]
+    environment = os.environ | {
+        "CC": "gcc",
+        "MASSLUMP_CFLAGS": "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all",
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "PYTHONPATH": os.pathsep.join([str(tests), *sys.path]),
+    }
+    python = ["env", f"LD_PRELOAD={runtime}", sys.executable, "-m", "support.sanitized_run"]
+    done = subprocess.run(
+        ["mpirun", "-n", "2", *python], env=environment, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0 and "clean" in done.stdout, done.stderr
