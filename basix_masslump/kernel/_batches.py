@@ -83,6 +83,7 @@ class Batches:
             index=index,
             geometry=self._geometry,
             material=self._material,
+            count=self.count,
             per_point=int(self._material.shape[1] > 1),
         )
 

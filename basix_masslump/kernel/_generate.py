@@ -124,6 +124,7 @@ def _blocks(
         if backward is not None:
             backward_blocks.append(backward[matrices, rows][:, modes].ravel())
     return [
+        *_defines(ROWS=feeds.size),
         "#define BLOCKS(X) " + " ".join(calls),
         _array("short", "ROW_SLOT", slots),
         _array("real", "FORWARD", np.concatenate(forward_blocks)),

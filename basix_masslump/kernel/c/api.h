@@ -7,6 +7,7 @@ typedef struct {
   const int32_t *index; /* [batch][node][lane]: where the node starts in a field */
   const real *geometry; /* [batch][geometry_size()][lane] */
   const real *material; /* [batch][point][modulus][lane] */
+  int64_t count;        /* of batches */
   int per_point;        /* if 0, the material has one point, which stands for all */
 } cells_t;
 

@@ -32,29 +32,34 @@ INLINE void butterfly(int size, vec v[4]) {
 #define TILE ((REGISTERS - COLUMNS - 1) / COLUMNS)
 
 INLINE void multiply_tile(int height, int rows, int inner, const real *restrict matrix,
-                          row_t *restrict in, row_t *restrict out) {
+                          row_t *restrict in, row_t *restrict out, ahead_t *ahead) {
+  fetch_ahead(ahead, CEILING(NODES * height, ROWS));
   vec sum[TILE][COLUMNS];
   EACH(r, height) EACH(c, COLUMNS) sum[r][c] = inner ? matrix[r] * in[0][c] : (vec){0};
-  ROLLED for (int j = 1; j < inner; j++)
-    EACH(r, height) EACH(c, COLUMNS) sum[r][c] += matrix[j * rows + r] * in[j][c];
+  ROLLED for (int j = 1; j < inner; j++) {
+    row_t row;
+    EACH(c, COLUMNS) row[c] = in_register(in[j][c]);
+    EACH(r, height) EACH(c, COLUMNS) sum[r][c] += matrix[j * rows + r] * row[c];
+  }
   EACH(r, height) EACH(c, COLUMNS) out[r][c] = sum[r][c];
 }
 
 /* out = A in, with A stored as [inner][rows]. The loops stay rolled, since unrolled products
  * overflow the instruction cache at degree 4. The tiles differ in height by at most one: a
  * short last tile would have too few independent sums to fill the pipeline. */
-INLINE void multiply(int rows, int inner, const real *matrix, row_t *in, row_t *out) {
+INLINE void multiply(int rows, int inner, const real *matrix, row_t *in, row_t *out,
+                     ahead_t *ahead) {
   if (rows == 0) return;
-  const int tiles = (rows + TILE - 1) / TILE, height = rows / tiles, taller = rows % tiles;
+  const int tiles = CEILING(rows, TILE), height = rows / tiles, taller = rows % tiles;
   int r = 0;
   ROLLED for (int t = 0; t < taller; t++, r += height + 1)
-    multiply_tile(height + 1, rows, inner, matrix + r, in, out + r);
+    multiply_tile(height + 1, rows, inner, matrix + r, in, out + r, ahead);
   ROLLED for (int t = taller; t < tiles; t++, r += height)
-    multiply_tile(height, rows, inner, matrix + r, in, out + r);
+    multiply_tile(height, rows, inner, matrix + r, in, out + r, ahead);
 }
 
 /* BLOCKS lists each character's block as X(rows, modes, first entry, first row, first mode). */
 #define FORWARD_BLOCK(rows, count, start, row, mode) \
-  multiply(rows, count, FORWARD + start, modes + mode, work + row);
+  multiply(rows, count, FORWARD + start, modes + mode, work + row, ahead);
 #define BACKWARD_BLOCK(rows, count, start, row, mode) \
-  multiply(count, rows, BACKWARD + start, work + row, modes + mode);
+  multiply(count, rows, BACKWARD + start, work + row, modes + mode, ahead);

@@ -16,16 +16,15 @@ INLINE void combine(int height, int first, int group, tensor_t tensor, row_t *re
 }
 
 /* Replaces the node modes of u by those of K u. */
-OUTLINE void stiffness(const real *geometry, const real *material, int stride, row_t *modes) {
-  (void)stride;
-  row_t work[NODES * PAIRS];
+OUTLINE void stiffness(batch_t batch, row_t *modes, ahead_t *restrict ahead) {
+  row_t work[ROWS];
   BLOCKS(FORWARD_BLOCK)
   EACH(g, GROUPS) {
     /* The flux is linear, so its values for unit derivatives are the coefficients. */
     tensor_t tensor;
     EACH(b, COMPONENTS) EACH(m, DIM) {
       EACH(a, COMPONENTS) EACH(k, DIM) tensor[b][m][a][k] = (vec){0} + (real)(a == b && k == m);
-      reference_flux(geometry + g * LANES, material + g * LANES, tensor[b][m]);
+      reference_flux(batch.geometry + g * LANES, batch.material + g * LANES, tensor[b][m]);
     }
     ROLLED for (int n = 0; n + TILE <= NODES; n += TILE) combine(TILE, n, g, tensor, work, modes);
     if (NODES % TILE) combine(NODES % TILE, NODES - NODES % TILE, g, tensor, work, modes);

@@ -8,9 +8,16 @@ INLINE void load_node(const real *x, const int32_t *index, vec v[COMPONENTS]) {
   }
 }
 
-/* Lane after lane, since cells of one batch share nodes. */
+/* Lane after lane, since cells of one batch share nodes. Stores are the bottleneck here, so the
+ * first two components go as one. */
 INLINE void add_node(real *y, const int32_t *index, const vec v[COMPONENTS]) {
-  EACH(l, LANES) EACH(c, COMPONENTS) y[(int64_t)index[l] + c] += v[c][l];
+  vec pairs[2];
+  if (COMPONENTS > 1) interleave(v[0], v[COMPONENTS > 1], pairs);
+  EACH(l, LANES) {
+    real *node = y + index[l];
+    if (COMPONENTS > 1) *(pair *)node += ((const pair *)&pairs[l % 2])[l / 2];
+    if (COMPONENTS % 2) node[COMPONENTS - 1] += v[COMPONENTS - 1][l];
+  }
 }
 
 INLINE void gather_orbit(int size, int first, const int32_t *restrict index,

@@ -9,6 +9,9 @@
 
 #include "flux.h"
 
+#include "batch.h"
+
+#include "ahead.h"
 #include "blocks.h"
 #include "gather.h"
 #include "update.h"
@@ -25,15 +28,13 @@ int component_count(void) { return COMPONENTS; }
 int modulus_count(void) { return MODULI; }
 int geometry_size(void) { return GEOMETRY; }
 
-OUTLINE void apply_batch(const cells_t *cells, int64_t batch, const real *x, real *y) {
-  const int32_t *index = cells->index + batch * NODES * BATCH;
-  const int points = cells->per_point ? POINTS : 1;
+OUTLINE void apply_batch(const cells_t *cells, int64_t b, const real *x, real *y) {
+  const batch_t batch = batch_at(cells, b), next = batch_at(cells, b + (b + 1 < cells->count));
+  ahead_t ahead = {next, x, y, REAL_BYTES * material_size(cells), 0};
   row_t modes[NODES];
-  FOR_ORBITS(NODE, gather_orbit, index, x, modes);
-  stiffness(cells->geometry + batch * GEOMETRY * BATCH,
-            cells->material + batch * points * MODULI * BATCH,
-            cells->per_point ? MODULI * BATCH : 0, modes);
-  FOR_ORBITS(NODE, scatter_orbit, index, modes, y);
+  FOR_ORBITS(NODE, gather_orbit, batch.index, x, modes);
+  stiffness(batch, modes, &ahead);
+  FOR_ORBITS(NODE, scatter_orbit, batch.index, modes, y);
 }
 
 void apply(const cells_t *cells, int64_t first, int64_t last, const real *x, real *y) {

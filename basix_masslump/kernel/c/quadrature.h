@@ -20,11 +20,10 @@ INLINE void flux_on_orbit(int size, int first, const real *restrict geometry,
   }
 }
 
-/* Replaces the node modes of u by those of K u. The stride leads from one point's material to
- * the next. */
-OUTLINE void stiffness(const real *geometry, const real *material, int stride, row_t *modes) {
-  row_t work[POINTS * DIM];
+/* Replaces the node modes of u by those of K u. */
+OUTLINE void stiffness(batch_t batch, row_t *modes, ahead_t *restrict ahead) {
+  row_t work[ROWS];
   BLOCKS(FORWARD_BLOCK)
-  FOR_ORBITS(POINT, flux_on_orbit, geometry, material, stride, work);
+  FOR_ORBITS(POINT, flux_on_orbit, batch.geometry, batch.material, batch.stride, work);
   BLOCKS(BACKWARD_BLOCK)
 }

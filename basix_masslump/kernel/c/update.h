@@ -46,11 +46,19 @@ INLINE void damp_block(const update_t *how, int64_t block) {
   }
 }
 
+/* An update runs in short bursts between batches, which the CPU's own prefetcher does not follow. */
+INLINE void fetch_later(const real *a, const real *b) {
+  enum { DISTANCE = 512, INTO_L2 = 2 };
+  __builtin_prefetch(a + DISTANCE, 0, INTO_L2);
+  __builtin_prefetch(b + DISTANCE, 0, INTO_L2);
+}
+
 INLINE void stage(const update_t how, int64_t first, int64_t last) {
   for (int64_t n = first; n < last; n += LANES) {
     const vec gain = how.gain * load(how.inverse_mass + n);
     EACH(part, COMPONENTS) {
       const int64_t i = n * COMPONENTS + part * LANES;
+      fetch_later(how.u + i, how.out + i);
       store(how.out + i, how.keep * load(how.u + i) + spread(gain, part) * load(how.y + i));
       store(how.y + i, (vec){0});
     }
@@ -69,6 +77,7 @@ INLINE vec step(const update_t how, int64_t first, int64_t last) {
     }
     EACH(part, COMPONENTS) {
       const int64_t i = n * COMPONENTS + part * LANES;
+      fetch_later(how.u + i, how.increment + i);
       const vec increment = spread(retain, part) * load(how.increment + i) +
                             spread(gain, part) * load(how.y + i);
       const vec u = load(how.u + i) + increment;

@@ -1,13 +1,15 @@
 /* The vector type, in the vector extension of GCC and Clang. Its width follows the target. */
 
-#ifndef VECTOR_BYTES
 #if defined(__AVX512F__)
-#define VECTOR_BYTES 64
+#define NATIVE_BYTES 64
 #elif defined(__AVX__)
-#define VECTOR_BYTES 32
+#define NATIVE_BYTES 32
 #else /* SSE2, NEON */
-#define VECTOR_BYTES 16
+#define NATIVE_BYTES 16
 #endif
+
+#ifndef VECTOR_BYTES
+#define VECTOR_BYTES NATIVE_BYTES
 #endif
 
 #if VECTOR_BYTES == 64 || defined(__aarch64__)
@@ -28,7 +30,8 @@ typedef real loose_vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BY
 
 /* A short loop that is unrolled, so that the arrays it indexes can live in registers. */
 #if defined(__clang__)
-#define EACH(i, n) _Pragma("unroll") for (int i = 0; i < (n); i++)
+#pragma clang diagnostic ignored "-Wpass-failed"
+#define EACH(i, n) _Pragma("clang loop unroll(full)") for (int i = 0; i < (n); i++)
 #define ROLLED _Pragma("nounroll")
 #else
 #define EACH(i, n) _Pragma("GCC unroll 32") for (int i = 0; i < (n); i++)
@@ -37,6 +40,29 @@ typedef real loose_vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BY
 
 INLINE vec load(const real *from) { return *(const loose_vec *)from; }
 INLINE void store(real *to, vec value) { *(loose_vec *)to = value; }
+
+/* Two neighbouring reals. */
+typedef real pair __attribute__((vector_size(2 * REAL_BYTES), aligned(REAL_BYTES), may_alias));
+
+/* Lines up the pairs (a[l], b[l]): those of the even lanes in out[0], the others in out[1]. */
+INLINE void interleave(vec a, vec b, vec out[2]) {
+#if defined(__clang__)
+  EACH(odd, 2) EACH(l, LANES) out[odd][l] = (l % 2 ? b : a)[l - l % 2 + odd];
+#else
+  __typeof__(~(a < b)) even = a < b;
+  EACH(l, LANES) even[l] = l % 2 * LANES + l - l % 2;
+  EACH(odd, 2) out[odd] = __builtin_shuffle(a, b, even + odd);
+#endif
+}
+
+/* Keeps a loaded vector in a register. Compilers would rather load it again in every multiply-add
+ * that uses it, and a core has fewer ports for loads than that takes. */
+INLINE vec in_register(vec value) {
+#if NATIVE_BYTES == VECTOR_BYTES && defined(__x86_64__)
+  __asm__("" : "+v"(value));
+#endif
+  return value;
+}
 
 /* Ahead of a wave front the field decays through the subnormal numbers, which many CPUs handle
  * a hundred times more slowly. The kernel flushes them to zero and then restores the mode. */
