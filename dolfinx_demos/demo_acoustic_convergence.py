@@ -2,10 +2,12 @@
 
 This is the acoustic test of Geevers, Mulder and van der Vegt. Density and speed vary inside the
 cells. Sampled at the quadrature points, they leave the order at p + 1. Frozen in each cell, as
-exact integration needs them, they give order 2 at every degree. Units are km, s and g/cm^3.
+exact integration needs them, they give order 2 at every degree. The quick default meshes are too
+coarse for the rates to settle; --sizes 0.16 0.12 0.09 are not. Units are km, s and g/cm^3.
 """
 
 import argparse
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
@@ -13,7 +15,6 @@ from typing import Literal
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from convergence import ELEMENTS, Run, draw, rate
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -46,8 +47,13 @@ def stretch(x: np.ndarray) -> np.ndarray:
     return 1 - A * np.sin(M * x)
 
 
+def standing_wave(x: np.ndarray) -> np.ndarray:
+    """Return the exact pressure at the start, and after whole periods."""
+    return np.sin(K * (x + A / M * np.cos(M * x))).prod(axis=0)
+
+
 def simulate(mesh: Mesh, element: ml.Definition, kernel: Kernel) -> Run:
-    """Run two periods, and measure the root mean square of the error over the box."""
+    """Run two periods, and measure the root mean square of the error at the nodes."""
     start = clock()
     V = fem.functionspace(mesh, ml.element(element))
     system = wave.acoustic(
@@ -56,20 +62,17 @@ def simulate(mesh: Mesh, element: ml.Definition, kernel: Kernel) -> Run:
         speed=lambda x: SPEED / np.sqrt((stretch(x) ** 2).mean(axis=0)),
         kernel=kernel,
     )
-    stepper = wave.Dablain(
-        system,
-        (0, 4 * np.pi / OMEGA),
-        u0=lambda x: np.sin(K * (x + A / M * np.cos(M * x))).prod(axis=0),
-    )
+    exact = fem.Function(V)
+    exact.interpolate(standing_wave)
+    stepper = wave.Dablain(system, (0, 4 * np.pi / OMEGA), u0=exact)
     ready = clock()
     stepper.run(progress=False)
     end = clock()
 
-    # After whole periods the exact wave is back where it began.
-    px, py, pz = (ufl.sin(K * (x + A / M * ufl.cos(M * x))) for x in ufl.SpatialCoordinate(mesh))
-    square = (stepper.u - px * py * pz) ** 2 * ufl.dx(degree=2 * element.degree + 4)
-    error = np.sqrt(mesh.comm.allreduce(fem.assemble_scalar(fem.form(square))) / 8)
-    return Run(V.dofmap.index_map.size_global, stepper.num_steps, ready - start, end - ready, error)
+    nodes = V.dofmap.index_map
+    difference = (stepper.u.x.array - exact.x.array)[: nodes.size_local]
+    error = np.sqrt(mesh.comm.allreduce(difference @ difference) / nodes.size_global)
+    return Run(nodes.size_global, stepper.num_steps, ready - start, end - ready, error)
 
 
 def main(argv: Sequence[str] | None = None) -> dict[tuple[str, Kernel], list[Run]]:
@@ -77,13 +80,17 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, Kernel], list[Run
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--elements", nargs="+", choices=ELEMENTS, default=list(ELEMENTS))
     parser.add_argument(
-        "--sizes", nargs="+", type=float, default=[0.42, 0.3, 0.24], help="cell edges in km"
+        "--sizes",
+        nargs="+",
+        type=float,
+        default=[0.3, 0.24, 0.19],
+        help="cell edges in km at degree 4; at lower degrees they shrink in proportion",
     )
     parser.add_argument("--output", type=Path, default=Path("output"), metavar="DIR")
     args = parser.parse_args(argv)
     if not all(size > 0 for size in args.sizes):
         parser.error("--sizes must be positive")
-    meshes = [unstructured_box(MPI.COMM_WORLD, [(-1,) * 3, (1,) * 3], h) for h in args.sizes]
+    box = functools.cache(lambda h: unstructured_box(MPI.COMM_WORLD, [(-1,) * 3, (1,) * 3], h))
 
     figure = Figure(figsize=(11, 9), layout="constrained")
     results: dict[tuple[str, Kernel], list[Run]] = {}
@@ -94,7 +101,8 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, Kernel], list[Run
             constant, order = PAPER[name][kernel]
             runs = results[name, kernel] = []
             fits = []
-            for mesh in meshes:
+            for size in args.sizes:
+                mesh = box(size * ELEMENTS[name].degree / 4)
                 runs.append(run := simulate(mesh, ELEMENTS[name], kernel))
                 fits.append(constant * run.nodes ** (-order / 3))
                 report(f"| {name} | {material} | {run} | {fits[-1]:.2e} |")

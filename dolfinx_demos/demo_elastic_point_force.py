@@ -57,7 +57,7 @@ class Problem:
         return point_force(offsets, traces.times, wavelet, FORCE, density=DENSITY, vp=VP, vs=VS)
 
 
-QUICK = Problem(1000, 375, 3.5, 0.5, {2: (9, 13, 17), 3: (7, 9, 13), 4: (5, 7, 9)})
+QUICK = Problem(1000, 375, 3.5, 0.5, {2: (9, 13, 17), 3: (7, 9, 13), 4: (5, 7)})
 PAPER = Problem(2000, 1375, 7, 0.6, {2: (21, 29, 37), 3: (15, 21, 27), 4: (11, 15, 19)})
 FULL_CUBES = 33
 

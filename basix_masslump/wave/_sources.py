@@ -58,10 +58,11 @@ class _PointSources:
             strengths = _per_point(name, strength, count, shape)
             self._signals = _Signals(wavelet, _per_point("delay", delay, count, ()))
         columns = np.repeat(self._signals.column, strengths[0].size)
-        weights = scipy.sparse.csr_array((strengths.ravel(), (np.arange(len(columns)), columns)))
+        weights = scipy.sparse.csc_array((strengths.ravel(), (np.arange(len(columns)), columns)))
         self.function_space = V
         self.points = located.points
-        self.pattern = located.basis(V, gradient=name == "moment") @ weights
+        # By columns, since compressed rows would cost every source as much memory as a field.
+        self.pattern = located.basis(V, gradient=name == "moment").tocsc() @ weights
 
     def signal(self, t: float) -> Array:
         """Return the strength of each column of `pattern` at a time."""

@@ -116,7 +116,7 @@ def measure(element: ml.Definition, elastic: bool, megabytes: float) -> dict[str
         "step32": problems.stepping(single, steps=STEPS),
     }
     cells = problems.cell_count(V.mesh)
-    seconds = time_in_turns(products | steps, patience=2)
+    seconds = time_in_turns(products | steps, patience=4)
     row = {name: 1e9 * t / cells / (STEPS if name in steps else 1) for name, t in seconds.items()}
     row["flop"], row["bytes"] = work_per_cell(
         element, elastic, V.dofmap.index_map.size_local / cells

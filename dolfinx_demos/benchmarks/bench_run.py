@@ -30,9 +30,15 @@ def elastic_space(cells: float, comm: MPI.Comm = MPI.COMM_SELF) -> fem.FunctionS
     return problems.space(problems.tiled_mesh(comm, 3, cells), ELEMENT, elastic=True)
 
 
+def peak_memory() -> int:
+    """Return the most bytes that this process has held."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def setup(cells: int) -> None:
     """Time from the mesh to the first step, with a warm cache, and the peak memory."""
     wave.Dablain(problems.system(elastic_space(1)), (0, 1))
+    libraries = peak_memory()
     mesh = problems.tiled_mesh(MPI.COMM_SELF, 3, cells)
     clock = [time.perf_counter()]
     V = problems.space(mesh, ELEMENT, elastic=True)
@@ -45,13 +51,14 @@ def setup(cells: int) -> None:
     job = {"step": lambda: stepper.run(until=stepper.t + STEPS * stepper.dt, progress=False)}
     step = time_in_turns(job)["step"] / STEPS
     space, build, start = np.diff(clock) / step
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak, unknowns = peak_memory(), system.mass.size
     print(
         f"{problems.cell_count(mesh):,} cells, {system.mass.size // 3:,} nodes, step {step:.3f} s"
     )
     print(f"set-up: {space + build + start:.0f} steps", end=" ")
     print(f"(function space {space:.0f}, system {build:.0f}, source and stepper {start:.0f})")
-    print(f"peak memory of the process: {peak / system.mass.size:.0f} bytes per unknown")
+    print(f"peak memory of the process: {peak / unknowns:.0f} bytes per unknown,", end=" ")
+    print(f"{(peak - libraries) / unknowns:.0f} without the libraries' {libraries / 1e6:.0f} MB")
 
 
 def size(cells: int) -> None:
@@ -132,9 +139,8 @@ def ghosts(cells: int) -> None:
         ).sign()
         shared = touches[touches.sum(axis=1) > 1]
         neighbours = (shared.T @ shared).sign().sum(axis=1).max() - 1
-        print(
-            f"{count:5} {np.bincount(part).max():11} {shared.sum(axis=0).max():18.0f} {neighbours:16.0f}"
-        )
+        most_cells, most_shared = np.bincount(part).max(), shared.sum(axis=0).max()
+        print(f"{count:5} {most_cells:11} {most_shared:18.0f} {neighbours:16.0f}")
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -1,6 +1,7 @@
 """Sources, wavelets and receivers."""
 
 import math
+import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -178,3 +179,13 @@ def test_the_moment_tensor_is_that_of_aki_and_richards(strike, dip, rake):
     assert wave.moment_tensor([strike] * 2, dip, rake, axes="ENU")[1] == pytest.approx(
         enu, abs=1e-14
     )
+
+
+@pytest.mark.serial
+def test_a_point_source_holds_no_array_of_the_size_of_the_mesh():
+    V = space(n=12)
+    tracemalloc.start()
+    sources = [wave.PointSource(V, (0.3, 0.4, 0.5), wave.Ricker(1)) for _ in range(10)]
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held / len(sources) < V.dofmap.index_map.size_local
