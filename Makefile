@@ -15,15 +15,16 @@ export OPENBLAS_NUM_THREADS ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-.PHONY: help demo env test test-serial test-mpi lint docs
+.PHONY: help demo env test test-serial test-mpi lint docs package
 .NOTPARALLEL:
 
 help:
-	@echo "make demo   run an elastic shot on two ranks (options: ARGS=--help)"
-	@echo "make test   run the tests in serial and on three ranks (pytest's options: ARGS=...)"
-	@echo "make lint   run ruff and mypy"
-	@echo "make docs   build the manual into site/"
-	@echo "make env    only set up $(VENV), with all that the demos need"
+	@echo "make demo      run an elastic shot on two ranks (options: ARGS=--help)"
+	@echo "make test      run the tests in serial and on three ranks (pytest's options: ARGS=...)"
+	@echo "make lint      run ruff and mypy"
+	@echo "make docs      build the manual into site/"
+	@echo "make package   build the wheel, and check it outside the checkout"
+	@echo "make env       only set up $(VENV), with all that the demos need"
 
 env:
 	@$(BOOTSTRAP) demos
@@ -52,3 +53,7 @@ lint:
 docs:
 	@$(BOOTSTRAP) docs
 	$(RUN) mkdocs build --strict --config-file .mkdocs.yml
+
+package:
+	@$(BOOTSTRAP) package
+	$(RUN) bash .ci/check-package

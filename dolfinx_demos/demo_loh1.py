@@ -41,7 +41,7 @@ NEAR = np.array([13000.0, 7200.0, 6000.0])
 CORNER = np.array([20000.0, 14500.0, 15000.0])
 NEAR_EDGES, CORNER_EDGES = (560.0, 560.0, 900.0), (2200.0, 1300.0, 2200.0)
 # A sponge reflects waves whose angular frequency is below its rate, so this one is weak.
-SPONGE = wave.sponge([(0, 0, 0), NEAR], width=8000, rate=1.5)
+SPONGE = wave.sponge([np.zeros(3), NEAR], width=8000, rate=1.5)
 
 
 def graded(axis: int, first: Sequence[float], size: float) -> np.ndarray:

@@ -24,7 +24,7 @@ def scalar_point_source(
     # Delays up to twice the record are summed.
     reach = np.arccosh(1 + 2 * np.ptp(times) / travel.min())
     total = sum(w * wavelet(times - travel * np.cosh(s)) for s, w in zip(*_gauss(0, reach, 400)))
-    return total / (2 * np.pi * modulus)
+    return np.divide(total, 2 * np.pi * modulus)
 
 
 def point_force(

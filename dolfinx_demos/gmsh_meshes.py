@@ -18,7 +18,7 @@ def unstructured_box(comm: MPI.Comm, corners: npt.ArrayLike, size: float) -> Mes
     """
     box = np.sort(np.asarray(corners, dtype=np.float64), axis=0)
     if box.shape != (2, 3) or not (box[0] < box[1]).all() or not size > 0:
-        raise ValueError(f"A box needs two corners and a positive size; got {corners}, {size}.")
+        raise ValueError(f"A box needs two corners and a positive size; got {corners!r}, {size}.")
     cells, x, failure = np.empty((0, 4), dtype=np.int64), np.empty((0, 3)), None
     if comm.rank == 0:
         try:

@@ -24,7 +24,7 @@ import basix_masslump as ml
 
 Product = Callable[[], np.ndarray]
 
-STEPS = 20  # in one call of run(), which also brings stepper.u up to date once
+STEPS = 8  # in one call of run(), which also brings stepper.u up to date once
 
 
 def bilinear_form(V: fem.FunctionSpace, element: ml.Definition) -> ufl.Form:
@@ -116,7 +116,7 @@ def measure(element: ml.Definition, elastic: bool, megabytes: float) -> dict[str
         "step32": problems.stepping(single, steps=STEPS),
     }
     cells = problems.cell_count(V.mesh)
-    seconds = time_in_turns(products | steps, patience=4)
+    seconds = time_in_turns(steps | products, turn=megabytes / 300)
     row = {name: 1e9 * t / cells / (STEPS if name in steps else 1) for name, t in seconds.items()}
     row["flop"], row["bytes"] = work_per_cell(
         element, elastic, V.dofmap.index_map.size_local / cells
@@ -134,7 +134,7 @@ def measure_matrix(element: ml.Definition, elastic: bool, megabytes: float) -> f
     matrix.assemble()
     product = by_matrix(matrix, u)
     require_equal("matrix", product, by_matrix(problems.system(V).stiffness, u), 1e-8)
-    seconds = time_in_turns({"matrix": product})["matrix"]
+    seconds = time_in_turns({"matrix": product}, turn=0)["matrix"]
     matrix.destroy()
     # Both integrate a polynomial field of degree p in a uniform medium exactly.
     u.interpolate(lambda x: np.tile((x[0] + 2 * x[1]) ** element.degree, (V.value_size, 1)))

@@ -66,7 +66,7 @@ def size(cells: int) -> None:
     spaces = {name: elastic_space(n) for name, n in (("small", cells), ("large", 10 * cells))}
     jobs = {name: problems.stepping(problems.system(V), steps=STEPS) for name, V in spaces.items()}
     per_cell = []
-    for V, seconds in zip(spaces.values(), time_in_turns(jobs, patience=20).values()):
+    for V, seconds in zip(spaces.values(), time_in_turns(jobs, patience=60).values()):
         per_cell.append(1e9 * seconds / STEPS / problems.cell_count(V.mesh))
         print(f"{problems.cell_count(V.mesh):,} cells: {per_cell[-1]:.0f} ns per cell and step")
     print(f"ratio {per_cell[1] / per_cell[0]:.2f}")
@@ -86,7 +86,9 @@ def ranks(cells: int) -> None:
         while not waiting.Test():  # A spinning rank would take its share of the processor.
             time.sleep(1e-3)
 
-    one, many = time_in_turns({"one": first_rank_only, "many": together}, patience=np.inf).values()
+    # No rank may decide by its own clock how often to call a collective job.
+    jobs = {"one": first_rank_only, "many": together}
+    one, many = time_in_turns(jobs, rounds=9, turn=0, patience=np.inf).values()
     if comm.rank == 0:
         print(f"step: {one / STEPS:.4f} s on one rank, {many / STEPS:.4f} s on {comm.size}")
         print(f"speed-up {one / many:.2f}")
@@ -104,9 +106,12 @@ def points(cells: int) -> None:
     print(
         f"set-up: sources {middle - started:.1f} s, receivers {time.perf_counter() - middle:.1f} s"
     )
-    options = {"plain": {}, "sources": {"sources": sources}, "receivers": {"receivers": receivers}}
-    jobs = {name: problems.stepping(system, steps=STEPS, **kw) for name, kw in options.items()}
-    seconds = time_in_turns(jobs, patience=10)
+    jobs = {
+        "plain": problems.stepping(system, steps=STEPS),
+        "sources": problems.stepping(system, steps=STEPS, sources=sources),
+        "receivers": problems.stepping(system, steps=STEPS, receivers=receivers),
+    }
+    seconds = time_in_turns(jobs, rounds=15, patience=30)
     for name in "sources", "receivers":
         extra = seconds[name] / seconds["plain"] - 1
         print(f"{name} add {extra:.1%} to a step on {problems.cell_count(V.mesh):,} cells")

@@ -7,27 +7,33 @@ import shlex
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 
 def time_in_turns(
-    jobs: dict[str, Callable[[], object]], rounds: int = 7, patience: float = 3.0
+    jobs: Mapping[str, Callable[[], object]],
+    rounds: int = 5,
+    turn: float = 0.5,
+    patience: float = 8.0,
 ) -> dict[str, float]:
-    """Return each job's best time. They take turns, so that all see the same machine.
+    """Return each job's time in its best turn. They take turns, so that all see the same machine.
 
-    A job sits out once it has used `patience` seconds.
+    Within a turn a job repeats until `turn` seconds have passed: otherwise a short job would more
+    easily slip between disturbances than a long one. It sits out after `patience` seconds.
     """
-    times: dict[str, list[float]] = {name: [] for name in jobs}
+    best, used = dict.fromkeys(jobs, np.inf), dict.fromkeys(jobs, 0.0)
     for _ in range(rounds):
-        for name, job in jobs.items():
-            if sum(times[name]) < patience:
-                started = time.perf_counter()
-                job()
-                times[name].append(time.perf_counter() - started)
-    return {name: min(seconds) for name, seconds in times.items()}
+        for name in [name for name in jobs if used[name] < patience]:
+            started, calls = time.perf_counter(), 0
+            while not calls or time.perf_counter() - started < turn:
+                jobs[name]()
+                calls += 1
+            seconds = time.perf_counter() - started
+            best[name], used[name] = min(best[name], seconds / calls), used[name] + seconds
+    return best
 
 
 def native_flag() -> str:
@@ -52,5 +58,5 @@ def roofline() -> tuple[float, float]:
         "flops": lambda: library.multiply_adds(20_000_000, 0.5, y),
         "bytes": lambda: library.stream(len(x), x, y),
     }
-    seconds = time_in_turns(jobs)
+    seconds = time_in_turns(jobs, turn=0)
     return jobs["flops"]() / seconds["flops"], jobs["bytes"]() / seconds["bytes"]

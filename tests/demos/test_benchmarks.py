@@ -9,13 +9,13 @@ import demo_loh1
 import demo_transducer
 import numpy as np
 import pytest
-from convergence import rate
+from convergence import ELEMENTS, rate
 from gmsh_meshes import unstructured_box
 from hypothesis import given
 from hypothesis import strategies as st
 from measurements import fitted_rate, relative_error
 
-from basix_masslump import io, wave
+from basix_masslump import io, lattice, wave
 
 
 def run(demo, arguments, folder, picture):
@@ -25,18 +25,28 @@ def run(demo, arguments, folder, picture):
 
 
 @pytest.mark.serial
-def test_sampled_material_keeps_the_order_and_frozen_material_loses_it(folder):
+def test_sampled_material_keeps_the_order_and_frozen_material_loses_it(comm):
+    meshes = [lattice.create_box(comm, [(-1,) * 3, (1,) * 3], 2 / n) for n in (8, 10)]
+    sampled, frozen = (
+        [demo_acoustic_convergence.simulate(mesh, ELEMENTS["4n65"], kernel) for mesh in meshes]
+        for kernel in ("fast", "exact")
+    )
+    assert rate(sampled) > 5
+    assert rate(frozen) == pytest.approx(2, abs=0.3)
+    assert frozen[-1].error > 10 * sampled[-1].error
+
+
+@pytest.mark.serial
+def test_the_acoustic_error_is_near_the_papers_fit(folder):
     try:
         import gmsh  # noqa: F401
     except (ImportError, OSError) as error:
         pytest.skip(f"Gmsh cannot be loaded: {error}")
-    arguments = "--elements 4n65 --sizes 0.42 0.24"
+    arguments = "--elements 3n32 --sizes 0.24"
     results = run(demo_acoustic_convergence, arguments, folder, "acoustic_convergence.png")
-    sampled, frozen = results["4n65", "fast"], results["4n65", "exact"]
-    assert rate(sampled) > 4.7
-    assert sampled[-1].error < 2 * 7.3e4 * sampled[-1].nodes ** (-5.3 / 3)  # the paper's fit
-    assert 1.6 < rate(frozen) < 2.6
-    assert frozen[-1].error > 3 * sampled[-1].error
+    (sampled,), (frozen,) = results["3n32", "fast"], results["3n32", "exact"]
+    assert sampled.error == pytest.approx(1.9e3 * sampled.nodes ** (-4.1 / 3), rel=0.5)
+    assert frozen.error == pytest.approx(2.8 * frozen.nodes ** (-2.1 / 3), rel=0.5)
 
 
 def test_a_gmsh_that_cannot_load_says_what_to_install(comm, monkeypatch):
