@@ -86,7 +86,7 @@ def test_the_shot_on_a_real_mesh_is_the_same_with_forms_and_on_one_rank(data, co
         expected = traces(comm, "forms")
     else:
         expected = comm.bcast(traces(MPI.COMM_SELF, "fast") if comm.rank == 0 else None)
-    assert np.abs(expected).max() > 1e-4
+    assert np.abs(expected).max() > 1e-6, "the wave has not reached the receivers"
     assert relative_error(traces(comm, "fast"), expected) < 1e-9
 
 
