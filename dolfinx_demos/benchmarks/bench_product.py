@@ -24,7 +24,7 @@ import basix_masslump as ml
 
 Product = Callable[[], np.ndarray]
 
-STEPS = 8  # in one call of run(), which also brings stepper.u up to date once
+STEPS = 5  # in one call of run(), which also brings stepper.u up to date once
 
 
 def bilinear_form(V: fem.FunctionSpace, element: ml.Definition) -> ufl.Form:
@@ -170,7 +170,7 @@ def main(argv: list[str] | None = None) -> None:
     order = sorted(known, key=lambda name: (-known[name].dimension, known[name].nodes))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--elements", nargs="+", choices=order, default=order)
-    parser.add_argument("--megabytes", type=float, default=200, help="data that a product touches")
+    parser.add_argument("--megabytes", type=float, default=150, help="data that a product touches")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     args = parser.parse_args(argv)
     if MPI.COMM_WORLD.size > 1:

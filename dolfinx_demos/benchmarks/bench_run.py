@@ -111,7 +111,7 @@ def points(cells: int) -> None:
         "sources": problems.stepping(system, steps=STEPS, sources=sources),
         "receivers": problems.stepping(system, steps=STEPS, receivers=receivers),
     }
-    seconds = time_in_turns(jobs, rounds=15, patience=30)
+    seconds = time_in_turns(jobs, rounds=12, patience=30)
     for name in "sources", "receivers":
         extra = seconds[name] / seconds["plain"] - 1
         print(f"{name} add {extra:.1%} to a step on {problems.cell_count(V.mesh):,} cells")

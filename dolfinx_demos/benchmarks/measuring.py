@@ -15,9 +15,9 @@ import numpy as np
 
 def time_in_turns(
     jobs: Mapping[str, Callable[[], object]],
-    rounds: int = 5,
+    rounds: int = 7,
     turn: float = 0.5,
-    patience: float = 8.0,
+    patience: float = 4.0,
 ) -> dict[str, float]:
     """Return each job's time in its best turn. They take turns, so that all see the same machine.
 

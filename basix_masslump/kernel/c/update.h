@@ -46,20 +46,21 @@ INLINE void damp_block(const update_t *how, int64_t block) {
   }
 }
 
-/* An update runs in short bursts between batches, which the CPU's own prefetcher does not follow. */
-INLINE void fetch_later(const real *a, const real *b) {
-  enum { DISTANCE = 512, INTO_L2 = 2 };
-  __builtin_prefetch(a + DISTANCE, 0, INTO_L2);
-  __builtin_prefetch(b + DISTANCE, 0, INTO_L2);
+/* An update runs in short bursts between batches, so it requests what the next bursts will read. */
+#define LEAD 256
+
+INLINE vec load_stream(const real *from) {
+  __builtin_prefetch(from + LEAD);
+  return load(from);
 }
 
 INLINE void stage(const update_t how, int64_t first, int64_t last) {
   for (int64_t n = first; n < last; n += LANES) {
-    const vec gain = how.gain * load(how.inverse_mass + n);
+    const vec gain = how.gain * load_stream(how.inverse_mass + n);
     EACH(part, COMPONENTS) {
       const int64_t i = n * COMPONENTS + part * LANES;
-      fetch_later(how.u + i, how.out + i);
-      store(how.out + i, how.keep * load(how.u + i) + spread(gain, part) * load(how.y + i));
+      store(how.out + i, how.keep * load_stream(how.u + i) + spread(gain, part) * load(how.y + i));
+      __builtin_prefetch(how.out + i + LEAD);
       store(how.y + i, (vec){0});
     }
   }
@@ -69,18 +70,17 @@ INLINE void stage(const update_t how, int64_t first, int64_t last) {
 INLINE vec step(const update_t how, int64_t first, int64_t last) {
   vec poison = {0};
   for (int64_t n = first; n < last; n += LANES) {
-    vec gain = how.gain * load(how.inverse_mass + n), retain = 1 + (vec){0};
+    vec gain = how.gain * load_stream(how.inverse_mass + n), retain = 1 + (vec){0};
     if (how.damping) {
-      const vec g = load(how.damping + n), r = 1 / (1 + g + how.square * g * g);
+      const vec g = load_stream(how.damping + n), r = 1 / (1 + g + how.square * g * g);
       gain *= r;
       retain -= 2 * r * g;
     }
     EACH(part, COMPONENTS) {
       const int64_t i = n * COMPONENTS + part * LANES;
-      fetch_later(how.u + i, how.increment + i);
-      const vec increment = spread(retain, part) * load(how.increment + i) +
+      const vec increment = spread(retain, part) * load_stream(how.increment + i) +
                             spread(gain, part) * load(how.y + i);
-      const vec u = load(how.u + i) + increment;
+      const vec u = load_stream(how.u + i) + increment;
       store(how.increment + i, increment);
       store(how.out + i, u);
       store(how.y + i, (vec){0});
