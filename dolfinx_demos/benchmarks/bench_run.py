@@ -64,10 +64,10 @@ def setup(cells: int) -> None:
 def size(cells: int) -> None:
     """Time per cell on a mesh ten times larger."""
     spaces = {name: elastic_space(n) for name, n in (("small", cells), ("large", 10 * cells))}
-    jobs = {name: problems.stepping(problems.system(V), steps=STEPS) for name, V in spaces.items()}
+    jobs = {name: problems.stepping(problems.system(V), steps=3) for name, V in spaces.items()}
     per_cell = []
-    for V, seconds in zip(spaces.values(), time_in_turns(jobs, patience=60).values()):
-        per_cell.append(1e9 * seconds / STEPS / problems.cell_count(V.mesh))
+    for V, seconds in zip(spaces.values(), time_in_turns(jobs, turn=3, patience=60).values()):
+        per_cell.append(1e9 * seconds / 3 / problems.cell_count(V.mesh))
         print(f"{problems.cell_count(V.mesh):,} cells: {per_cell[-1]:.0f} ns per cell and step")
     print(f"ratio {per_cell[1] / per_cell[0]:.2f}")
 

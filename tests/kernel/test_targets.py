@@ -10,7 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import basix_masslump as ml
 from basix_masslump import wave
+from basix_masslump.kernel._compile import build
+from basix_masslump.kernel._generate import generate
 from support.systems import boundary, bump, mismatch, space, varying
 
 pytestmark = pytest.mark.serial
@@ -39,6 +42,11 @@ def test_every_vector_width_agrees_with_forms(compiler, feature, monkeypatch):
     flags, width = WIDTHS[feature]
     cpu = Path("/proc/cpuinfo")
     if not (cpu.exists() and feature in cpu.read_text().split()):
+        monkeypatch.setenv("CC", compiler)
+        monkeypatch.setenv("MASSLUMP_CFLAGS", f"{flags} -Wall -Wextra -Werror")
+        element = ml.definition("tetrahedron", 2)
+        build(generate(element, ml.stiffness_rule(element), "isotropic", np.dtype("f4")).header)
+        # That compiled, but cannot run here.
         # The compiler splits vectors that are wider than the CPU's, so the same source still runs.
         flags = f"-march=x86-64 -O1 -Wno-psabi -DVECTOR_BYTES={width}"
     V = space(vector=True)

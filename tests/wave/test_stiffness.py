@@ -78,7 +78,9 @@ def test_exact_integration_and_float32_equal_forms(cell, degree, physics):
     linear, frozen = (fem.Function(fem.functionspace(V.mesh, ("DG", k))) for k in (1, 0))
     for factor in linear, frozen:
         factor.interpolate(lambda x: 1 + x[0] + 2 * x[1])
-    rule = general_rule(element, 2 * ml.element(element).degree - 2)
+    rule = general_rule(
+        element, 2 * ml.element(element).degree - 2, basix.QuadratureType.gauss_jacobi
+    )
     exact, forms = build(linear, kernel="exact"), build(frozen, kernel="forms", rule=rule)
     assert disagreement(exact, forms) < 1e-12
     assert mismatch(exact.mass.array, forms.mass.array) < 1e-14

@@ -77,7 +77,9 @@ INLINE uint64_t float_mode(void) {
   __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
   return mode;
 }
-INLINE void set_float_mode(uint64_t mode) { __asm__ volatile("msr fpcr, %0" ::"r"(mode) : "memory"); }
+INLINE void set_float_mode(uint64_t mode) {
+  __asm__ volatile("msr fpcr, %0" ::"r"(mode) : "memory");
+}
 #else
 #define FLUSH_TO_ZERO 0
 INLINE uint64_t float_mode(void) { return 0; }
