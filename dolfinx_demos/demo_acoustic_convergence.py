@@ -3,7 +3,7 @@
 This is the acoustic test of Geevers, Mulder and van der Vegt. Density and speed vary inside the
 cells. Sampled at the quadrature points, they leave the order at p + 1. Frozen in each cell, as
 exact integration needs them, they give order 2 at every degree. The quick default meshes are too
-coarse for the rates to settle; --sizes 0.16 0.12 0.09 are not. Units are km, s and g/cm^3.
+coarse for the rates to settle; --sizes 0.18 0.14 0.11 are not. Units are km, s and g/cm^3.
 """
 
 import argparse
