@@ -3,9 +3,9 @@
 /* Takes one value for each of LANES nodes, and repeats each for the node's components. Those
  * fill COMPONENTS vectors, of which this returns one. */
 INLINE vec spread(vec per_node, int part) {
-  vec repeated = {0};
-  EACH(l, LANES) repeated[l] = per_node[(part * LANES + l) / COMPONENTS];
-  return repeated;
+  int from[LANES];
+  EACH(l, LANES) from[l] = (part * LANES + l) / COMPONENTS;
+  return shuffle(per_node, per_node, from);
 }
 
 /* How far a run of updates has come in the sorted lists of an update_t. */

@@ -44,15 +44,26 @@ INLINE void store(real *to, vec value) { *(loose_vec *)to = value; }
 /* Two neighbouring reals. */
 typedef real pair __attribute__((vector_size(2 * REAL_BYTES), aligned(REAL_BYTES), may_alias));
 
+/* Lane l of the result is lane from[l] of a and b side by side. */
+INLINE vec shuffle(vec a, vec b, const int from[LANES]) {
+#if defined(__clang__)
+  vec out = {0};
+  EACH(l, LANES) out[l] = (from[l] < LANES ? a : b)[from[l] % LANES];
+  return out;
+#else
+  __typeof__(~(a < b)) mask = a < b;
+  EACH(l, LANES) mask[l] = from[l];
+  return __builtin_shuffle(a, b, mask);
+#endif
+}
+
 /* Lines up the pairs (a[l], b[l]): those of the even lanes in out[0], the others in out[1]. */
 INLINE void interleave(vec a, vec b, vec out[2]) {
-#if defined(__clang__)
-  EACH(odd, 2) EACH(l, LANES) out[odd][l] = (l % 2 ? b : a)[l - l % 2 + odd];
-#else
-  __typeof__(~(a < b)) even = a < b;
-  EACH(l, LANES) even[l] = l % 2 * LANES + l - l % 2;
-  EACH(odd, 2) out[odd] = __builtin_shuffle(a, b, even + odd);
-#endif
+  EACH(odd, 2) {
+    int from[LANES];
+    EACH(l, LANES) from[l] = l % 2 * LANES + l - l % 2 + odd;
+    out[odd] = shuffle(a, b, from);
+  }
 }
 
 /* Keeps a loaded vector in a register. Compilers would rather load it again in every multiply-add
