@@ -9,14 +9,15 @@ FROM ${BASE}
 COPY .ci/apt-packages .ci/bootstrap .ci/requirements.py /basix-masslump/.ci/
 COPY pyproject.toml /basix-masslump/
 
-# The home folder holds the compile caches. It is open to all, so that --user can name anyone.
+# The home folder holds the compile caches. It is open to all, so that --user can name anyone,
+# also after a derived image has run Python as root.
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
       $(grep -v '^#' /basix-masslump/.ci/apt-packages) \
  && rm -rf /var/lib/apt/lists/* \
  && VENV=/opt/masslump PIP_NO_CACHE_DIR=1 bash /basix-masslump/.ci/bootstrap test \
  && (getent passwd 1000 || useradd --uid 1000 --home-dir /home/user user) \
- && install -d -m 1777 /home/user /basix-masslump/output
+ && install -d -m 1777 /home/user /home/user/.cache /basix-masslump/output
 
 # PYTHONPATH stays as it is: the official image finds DOLFINx through it.
 ENV PATH=/opt/masslump/bin:$PATH \
