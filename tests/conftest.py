@@ -18,6 +18,14 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gmsh"):
+        try:
+            import gmsh  # noqa: F401
+        except (ImportError, OSError) as error:
+            pytest.skip(f"Gmsh cannot be loaded ({error}): see .ci/apt-packages")
+
+
 @pytest.fixture
 def comm():
     return MPI.COMM_WORLD

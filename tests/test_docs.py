@@ -14,7 +14,10 @@ def code(page):
 
 
 def case(page):
-    marks = [] if "MPI" in "".join(code(page)) else [pytest.mark.serial]
+    script = "".join(code(page))
+    marks = [] if "MPI" in script else [pytest.mark.serial]
+    if "import gmsh" in script:
+        marks.append(pytest.mark.gmsh)
     return pytest.param(page, id=page.name, marks=marks)
 
 

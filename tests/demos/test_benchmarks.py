@@ -36,12 +36,9 @@ def test_sampled_material_keeps_the_order_and_frozen_material_loses_it(comm):
     assert frozen[-1].error > 10 * sampled[-1].error
 
 
+@pytest.mark.gmsh
 @pytest.mark.serial
 def test_the_acoustic_error_is_near_the_papers_fit(folder):
-    try:
-        import gmsh  # noqa: F401
-    except (ImportError, OSError) as error:
-        pytest.skip(f"Gmsh cannot be loaded: {error}")
     arguments = "--elements 3n32 --sizes 0.24"
     results = run(demo_acoustic_convergence, arguments, folder, "acoustic_convergence.png")
     (sampled,), (frozen,) = results["3n32", "fast"], results["3n32", "exact"]

@@ -25,5 +25,6 @@ def test_the_contenders_agree(folder):
     assert (folder / "product.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.gmsh
 def test_the_cost_of_a_run_is_reported():
     assert "bytes per unknown" in run("bench_run.py", "setup", "--cells=1")

@@ -163,6 +163,7 @@ def named_tags(data):
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize(("dim", "order", "binary"), [(2, 1, 0), (2, 2, 1), (3, 2, 0), (3, 1, 1)])
+@pytest.mark.gmsh
 def test_gmsh_with_entities_in_several_groups(comm, folder, on_root, version, binary, dim, order):
     path = folder / "box.msh"
     options = {"MshFileVersion": version, "Binary": binary, "FirstNodeTag": 50}
@@ -190,6 +191,7 @@ def test_gmsh_with_entities_in_several_groups(comm, folder, on_root, version, bi
         (2, {"parts": 3, "Binary": 1, "PartitionCreateGhostCells": 1}),
     ],
 )
+@pytest.mark.gmsh
 def test_gmsh_options(comm, folder, on_root, dim, options):
     on_root(write_with_gmsh, folder / "box.msh", dim, **options)
     data = io.read_mesh(folder / "box.msh", comm)
@@ -198,6 +200,7 @@ def test_gmsh_options(comm, folder, on_root, dim, options):
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.gmsh
 def test_no_groups(comm, folder, on_root, version):
     on_root(write_with_gmsh, folder / "box.msh", 3, groups=False, MshFileVersion=version)
     data = io.read_mesh(str(folder / "box.msh"), comm, dtype=np.float32)
@@ -208,6 +211,7 @@ def test_no_groups(comm, folder, on_root, version):
 @pytest.mark.serial
 @pytest.mark.parametrize(("dim", "order"), [(2, 2), (3, 1), (3, 2)])
 @pytest.mark.parametrize("suffix", ["vtk", "mesh", "inp"])
+@pytest.mark.gmsh
 def test_other_formats_from_gmsh(comm, folder, on_root, suffix, dim, order):
     path = folder / f"box.{suffix}"
     on_root(write_with_gmsh, path, dim, order=order, SaveElementTagType=2, SaveGroupsOfElements=1)
@@ -294,6 +298,10 @@ def test_abaqus_sections_and_surfaces(comm, folder, on_root, dim):
     assert measure(data.mesh, dim, data.physical_groups["all"].entities) == pytest.approx(1)
 
 
+def cases(suffixes):
+    return [pytest.param(s, marks=pytest.mark.gmsh) if s.endswith("msh") else s for s in suffixes]
+
+
 TEXT_WRITERS = {
     "msh": lambda path: write_with_gmsh(path, 2),
     "inp": lambda path: write_abaqus(path, 2),
@@ -305,7 +313,7 @@ TEXT_WRITERS = {
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("suffix", TEXT_WRITERS)
+@pytest.mark.parametrize("suffix", cases(TEXT_WRITERS))
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "latin-1", "utf-16"])
 def test_files_from_other_systems(comm, folder, suffix, encoding):
     plain = folder / "mes modèles" / f"box.{suffix}"
@@ -330,7 +338,7 @@ BINARY_WRITERS = {
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("suffix", sorted({*TEXT_WRITERS, *BINARY_WRITERS} - {"inp"}))
+@pytest.mark.parametrize("suffix", cases(sorted({*TEXT_WRITERS, *BINARY_WRITERS} - {"inp"})))
 def test_truncated_files(comm, folder, on_root, suffix):
     path = folder / f"box.{suffix}"
     on_root((TEXT_WRITERS | BINARY_WRITERS)[suffix], path)
@@ -414,6 +422,7 @@ def test_bad_meshes_are_refused_on_every_rank(comm, folder, on_root, old, new, m
 
 @pytest.mark.serial
 @pytest.mark.parametrize("binary", [0, 1])
+@pytest.mark.gmsh
 def test_a_header_that_claims_too_many_nodes(comm, folder, on_root, binary):
     path = folder / "box.msh"
     on_root(write_with_gmsh, path, 2, Binary=binary)
