@@ -250,13 +250,13 @@ def test_damage_is_named(refuses, folder):
         io.read_checkpoint(folder / "absent", holder(two_triangles()))
 
 
-@pytest.mark.parametrize("missing", [10, 1500])
-def test_a_full_disk_loses_nothing(comm, folder, full_disk, missing):
+@pytest.mark.parametrize("room", [0, 0.5, 0.99])
+def test_a_full_disk_loses_nothing(comm, folder, full_disk, room):
     V, path = two_triangles(), folder / "run"
     stepper = holder(V)
     io.write_checkpoint(path, stepper)
     stepper.state = replace(stepper.state, step=2)
-    with pytest.raises(OSError, match="Cannot write"), full_disk(path.stat().st_size - missing):
+    with pytest.raises(OSError, match="Cannot write"), full_disk(int(room * path.stat().st_size)):
         io.write_checkpoint(path, stepper)
     check_restores(path, V)
     assert list(folder.iterdir()) == [path]

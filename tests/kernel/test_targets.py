@@ -70,6 +70,8 @@ def test_the_sanitizers_find_nothing():
         "CC": "gcc",
         "MASSLUMP_CFLAGS": "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all",
         "ASAN_OPTIONS": "detect_leaks=0",
+        # Open MPI would rewrite the code of the calls that AddressSanitizer intercepts.
+        "OMPI_MCA_memory": "^patcher",
         "PYTHONPATH": os.pathsep.join([str(tests), *sys.path]),
     }
     python = ["env", f"LD_PRELOAD={runtime}", sys.executable, "-m", "support.sanitized_run"]
