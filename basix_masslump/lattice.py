@@ -20,6 +20,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
+from basix_masslump.reference._cell import real_type
+
 __all__ = ["create_box", "create_rectangle"]
 
 _Floats = npt.NDArray[np.float64]
@@ -211,9 +213,7 @@ def _create_mesh(
     owners: _Integers,
     dtype: npt.DTypeLike | None,
 ) -> Mesh:
-    real = np.dtype(dolfinx.default_real_type if dtype is None else dtype)
-    if real not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, not {real}.")
+    real = real_type(dtype, dolfinx.default_real_type)
     element = basix.ufl.element("Lagrange", cell, 1, shape=x.shape[1:], dtype=real)
 
     def partitioner(*_: object) -> object:

@@ -1,4 +1,6 @@
+import contextlib
 import os
+import resource
 from pathlib import Path
 
 from mpi4py import MPI
@@ -45,3 +47,19 @@ def data():
     if not path:
         pytest.skip("MASSLUMP_TEST_DATA does not name the folder of public test data")
     return Path(path)
+
+
+@pytest.fixture
+def full_disk():
+    """Make writes beyond a file size fail, as on a full disk. It binds root too."""
+
+    @contextlib.contextmanager
+    def limit(size):
+        before = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+    return limit

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["reference", "analysis", "kernel", "wave", "lattice", "io"]
+LAYERS = ["_drafts", "reference", "analysis", "kernel", "wave", "lattice", "io"]
 PARALLEL = {"dolfinx", "mpi4py", "petsc4py"}
 
 pytestmark = pytest.mark.serial

@@ -1,18 +1,20 @@
 """Rules as text files."""
 
 import codecs
-import os
 import re
-from pathlib import Path
 
+from basix_masslump._drafts import PathLike, as_path, replacing
 from basix_masslump.reference._rule import Rule
 
 _VERSION = 1
 _HEADER = re.compile(r"basix-masslump rule version (\d+) points (\d+)", re.IGNORECASE)
 
 
-def save_rule(path: str | os.PathLike[str], rule: Rule) -> None:
-    """Write a rule as text, from which `load_rule` restores every bit."""
+def save_rule(path: PathLike, rule: Rule) -> None:
+    """Write a rule as text, from which `load_rule` restores every bit.
+
+    Missing folders are created, and an earlier file is replaced only by a complete one.
+    """
     if not isinstance(rule, Rule):
         raise TypeError(f"save_rule takes a path and then a Rule, not {rule!r}.")
     lines = [
@@ -21,12 +23,13 @@ def save_rule(path: str | os.PathLike[str], rule: Rule) -> None:
         *(" ".join(f"{v:.16e}" for v in (*x, w)) for x, w in zip(rule.points, rule.weights)),
         "# end",
     ]
-    Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    with replacing(path) as draft:
+        draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
-def load_rule(path: str | os.PathLike[str]) -> Rule:
+def load_rule(path: PathLike) -> Rule:
     """Read a rule that `save_rule` wrote, or that was typed in its format."""
-    data = Path(path).read_bytes()
+    data = as_path(path).read_bytes()
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # Only comments can hold anything but ASCII, so their code page does not matter.
     lines = data.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()

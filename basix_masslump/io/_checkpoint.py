@@ -10,15 +10,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from basix_masslump import wave
-from basix_masslump.io._files import (
-    PathLike,
-    as_path,
-    create_draft,
-    publish,
-    reading,
-    require_version,
-    writing,
-)
+from basix_masslump._drafts import PathLike, as_path, create_draft, publish, writing
+from basix_masslump.io._files import reading, require_version
 from basix_masslump.io._numbering import InputOrder, mesh_digest, values_digest
 from basix_masslump.reference._element import definition_of
 from basix_masslump.wave._collective import collective_errors

@@ -15,15 +15,17 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
+from basix_masslump._drafts import PathLike, as_path
 from basix_masslump.io._abaqus import read_abaqus
 from basix_masslump.io._clean import DEGREES, clean
 from basix_masslump.io._exodus import read_exodus
-from basix_masslump.io._files import PathLike, as_path, reading
+from basix_masslump.io._files import reading
 from basix_masslump.io._gmsh import read_gmsh
 from basix_masslump.io._medit import read_medit
 from basix_masslump.io._meshio import read_binary_medit, read_vtk, read_vtu
 from basix_masslump.io._raw import Integers, RawMesh, row_keys
 from basix_masslump.io._xdmf import read_xdmf
+from basix_masslump.reference._cell import real_type
 from basix_masslump.wave._collective import collective_errors
 
 _WITH_GROUPS: dict[str, Callable[[Path], RawMesh]] = {
@@ -104,9 +106,7 @@ def read_mesh(
         OSError: If the file cannot be opened.
         ValueError: If it is damaged, or its mesh cannot be used. Every rank raises.
     """
-    real = np.dtype(dolfinx.default_real_type if dtype is None else dtype)
-    if real not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, not {real}.")
+    real = real_type(dtype, dolfinx.default_real_type)
     shared: Any = None
     cells = points = cell_rows = None
     with collective_errors(comm):

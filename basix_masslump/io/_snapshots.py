@@ -16,7 +16,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from basix_masslump.io._files import PathLike, as_path, check_writable, reading, replacing
+from basix_masslump._drafts import PathLike, as_path, replacing
+from basix_masslump.io._files import check_writable, reading
 from basix_masslump.wave._collective import collective_errors
 
 _LAGRANGE_CELLS = {"triangle": 69, "tetrahedron": 71}

@@ -7,8 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from basix_masslump._drafts import PathLike, as_path, replacing
 from basix_masslump.io._csv import read_csv, write_csv
-from basix_masslump.io._files import PathLike, as_path, reading, replacing, require_version
+from basix_masslump.io._files import reading, require_version
 from basix_masslump.io._segy import write_segy
 from basix_masslump.wave._collective import collective_errors
 from basix_masslump.wave._traces import Traces

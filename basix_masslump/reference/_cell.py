@@ -23,6 +23,14 @@ def cell_name(cell: str | basix.CellType) -> str:
     return name
 
 
+def real_type(dtype: npt.DTypeLike | None, default: npt.DTypeLike) -> np.dtype:
+    """Return the user's `dtype=`, checked, or else the default."""
+    real = np.dtype(default if dtype is None else dtype)
+    if real not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, not {real}.")
+    return real
+
+
 def barycentric(points: Array) -> Array:
     """Convert reference coordinates (last axis) to barycentric ones, in Basix's vertex order."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)

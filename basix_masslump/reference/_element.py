@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 import numpy.typing as npt
 
-from basix_masslump.reference._cell import Array
+from basix_masslump.reference._cell import Array, real_type
 from basix_masslump.reference._definition import Definition
 from basix_masslump.reference._nodes import nodal_rule, nodes_by_entity
 from basix_masslump.reference._space import highest_degree, orthonormal_basis, tabulate_space
@@ -36,9 +36,7 @@ def element(
         shape: The value shape, such as `(3,)` for a vector field.
         dtype: The float type of the mesh; float64 by default.
     """
-    real = np.dtype(np.float64 if dtype is None else dtype)
-    if real not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, not {real}.")
+    real = real_type(dtype, np.float64)
     scalar = _scalar_element(definition(cell, degree, nodes=nodes), real)
     return basix.ufl.blocked_element(scalar, shape=tuple(shape)) if shape else scalar
 

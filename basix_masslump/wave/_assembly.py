@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from basix_masslump.kernel._batches import Index
 from basix_masslump.kernel._generate import generate
-from basix_masslump.reference._cell import Array
+from basix_masslump.reference._cell import Array, real_type
 from basix_masslump.reference._element import definition_of
 from basix_masslump.reference._measures import dx_mass, dx_stiffness
 from basix_masslump.reference._nodes import nodal_rule
@@ -57,9 +57,7 @@ def assemble(
     require_whole_space(V)
     element, geometry = definition_of(V), Geometry(V.mesh)
     _check_space(V, geometry, medium.physics)
-    real = np.dtype(V.mesh.geometry.x.dtype if dtype is None else dtype)
-    if real not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, not {real}.")
+    real = real_type(dtype, V.mesh.geometry.x.dtype)
     kernel = _choose_kernel(kernel, rule, geometry)
     stiffness_rule = None if kernel == "exact" else chosen_rule(element, rule)
     if stiffness_rule and (stiffness_rule.weights <= 0).any():

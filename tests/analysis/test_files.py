@@ -56,3 +56,13 @@ def test_a_wrong_argument_leaves_the_file_alone(tmp_path):
     with pytest.raises(TypeError, match="Rule"):
         analysis.save_rule(tmp_path / "rule", [ml.stiffness_rule("triangle", 2)])
     assert (tmp_path / "rule").read_text() == "kept"
+
+
+def test_folders_are_created_and_a_full_disk_loses_nothing(tmp_path, monkeypatch, full_disk):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    path, first = "~/rules/q.txt", ml.stiffness_rule("triangle", 2)
+    analysis.save_rule(path, first)
+    with pytest.raises(OSError, match="Cannot write"), full_disk(100):
+        analysis.save_rule(path, ml.stiffness_rule("triangle", 3))
+    assert analysis.load_rule(path) == first
+    assert [file.name for file in (tmp_path / "rules").iterdir()] == ["q.txt"]

@@ -1,6 +1,3 @@
-import contextlib
-import resource
-
 import pytest
 
 from basix_masslump.wave._collective import collective_errors
@@ -19,19 +16,3 @@ def on_root(comm):
         return comm.bcast(result)
 
     return call
-
-
-@pytest.fixture
-def full_disk():
-    """Make writes beyond a file size fail, as on a full disk. It binds root too."""
-
-    @contextlib.contextmanager
-    def limit(size):
-        before = resource.getrlimit(resource.RLIMIT_FSIZE)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-        try:
-            yield
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, before)
-
-    return limit
