@@ -5,6 +5,7 @@ import pytest
 
 import basix_masslump as ml
 from basix_masslump import analysis
+from support.demos import is_picture
 
 pytestmark = pytest.mark.serial
 
@@ -14,7 +15,7 @@ def test_dispersion(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "| 3n32q24 | general | 1.188 | 1.19 | 0.1349 | 0.135 |" in printed
     assert "| 3n12q7 | general | C7 |" in printed
-    assert (tmp_path / "dispersion.png").stat().st_size > 0
+    assert is_picture(tmp_path / "dispersion.png")
 
 
 def test_rule_search_reproduces_the_table(tmp_path, capsys):
@@ -22,7 +23,7 @@ def test_rule_search_reproduces_the_table(tmp_path, capsys):
     assert capsys.readouterr().out.count("the table's rule is number 1") == 3
     saved = analysis.load_rule(tmp_path / "4n65q60.txt")
     assert demo_rule_search.same(saved, ml.stiffness_rule("tetrahedron", 4))
-    assert (tmp_path / "rules.png").stat().st_size > 0
+    assert is_picture(tmp_path / "rules.png")
 
 
 def test_rule_search_for_smaller_rules(tmp_path, capsys):
@@ -39,4 +40,4 @@ def test_own_element(tmp_path, capsys):
     assert "FAILED" not in capsys.readouterr().out
     rule = analysis.load_rule(tmp_path / "2n23.txt")
     assert analysis.check(demo_own_element.define(), rule=rule).failed == ()
-    assert (tmp_path / "own_element.png").stat().st_size > 0
+    assert is_picture(tmp_path / "own_element.png")

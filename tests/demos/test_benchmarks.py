@@ -16,12 +16,7 @@ from hypothesis import strategies as st
 from measurements import fitted_rate, relative_error
 
 from basix_masslump import io, lattice, wave
-
-
-def run(demo, arguments, folder, picture):
-    result = demo.main([*arguments.split(), "--output", str(folder)])
-    assert (folder / picture).read_bytes().startswith(b"\x89PNG")
-    return result
+from support.demos import run
 
 
 @pytest.mark.serial

@@ -16,14 +16,11 @@ from dolfinx import fem
 from measurements import relative_error
 
 from basix_masslump import io, wave
+from support.demos import is_picture, run
 from support.meshes import shuffled_box
 from support.systems import mismatch
 
 DEMOS = Path(demo_one_page.__file__).parent
-
-
-def is_picture(path):
-    return path.read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.serial
@@ -72,8 +69,7 @@ def test_the_elliptic_problem_converges_with_orders_p_and_p_plus_1(cell, degree,
     ],
 )
 def test_a_demo_draws_its_picture(folder, demo, arguments, picture):
-    demo.main([*arguments.split(), "--output", str(folder)])
-    assert is_picture(folder / picture)
+    run(demo, arguments, folder, picture)
 
 
 def test_the_shot_on_a_real_mesh_is_the_same_with_forms_and_on_one_rank(data, comm):
@@ -92,15 +88,15 @@ def test_the_shot_on_a_real_mesh_is_the_same_with_forms_and_on_one_rank(data, co
 
 @pytest.mark.serial
 def test_the_shot_resumes_from_its_checkpoint(folder):
-    def run(name, *arguments):
+    def shoot(name, *arguments):
         common = ["--size=1200", "--degree=2", "--frequency=1", f"--output={folder / name}"]
         demo_elastic_shot.main([*common, *arguments])
         assert is_picture(folder / name / "elastic_shot.png")
         return io.read_traces(folder / name / "elastic_shot.npz")
 
     files = [f"--checkpoint={folder / 'run.ckpt'}", f"--snapshots={folder / 'field.pvd'}"]
-    first = run("first", "--end=2", *files)
-    longer = run("longer", "--end=4", *files)
+    first = shoot("first", "--end=2", *files)
+    longer = shoot("longer", "--end=4", *files)
     assert longer.times[-1] >= 4
     assert np.array_equal(longer.values[..., : len(first.times)], first.values)
     frames = [

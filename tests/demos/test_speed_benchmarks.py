@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from support.demos import is_picture
+
 BENCHMARKS = Path(__file__).parents[2] / "dolfinx_demos" / "benchmarks"
 
 pytestmark = pytest.mark.serial
@@ -22,7 +24,7 @@ def run(script, *arguments):
 def test_the_contenders_agree(folder):
     table = run("bench_product.py", "--elements=2n7", "--megabytes=0.1", f"--output={folder}")
     assert "tri 2n7 scalar" in table and "tri 2n7 elastic" in table
-    assert (folder / "product.png").read_bytes().startswith(b"\x89PNG")
+    assert is_picture(folder / "product.png")
 
 
 @pytest.mark.gmsh

@@ -40,18 +40,17 @@ def test_every_vector_width_agrees_with_forms(compiler, feature, monkeypatch):
     if platform.machine() != "x86_64":
         pytest.skip("these are the vector widths of x86-64")
     flags, width = WIDTHS[feature]
+    V = space(vector=True)
+    _, expected = final_field(V, kernel="forms")
+    monkeypatch.setenv("CC", compiler)
     cpu = Path("/proc/cpuinfo")
     if not (cpu.exists() and feature in cpu.read_text().split()):
-        monkeypatch.setenv("CC", compiler)
         monkeypatch.setenv("MASSLUMP_CFLAGS", f"{flags} -Wall -Wextra -Werror")
         element = ml.definition("tetrahedron", 2)
         build(generate(element, ml.stiffness_rule(element), "isotropic", np.dtype("f4")).header)
         # That compiled, but cannot run here.
         # The compiler splits vectors that are wider than the CPU's, so the same source still runs.
         flags = f"-march=x86-64 -O1 -Wno-psabi -DVECTOR_BYTES={width}"
-    V = space(vector=True)
-    _, expected = final_field(V, kernel="forms")
-    monkeypatch.setenv("CC", compiler)
     monkeypatch.setenv("MASSLUMP_CFLAGS", f"{flags} -Wall -Wextra -Werror")
     for dtype, tolerance in (np.float64, 1e-13), (np.float32, 1e-5):
         system, u = final_field(V, dtype=dtype)
