@@ -7,7 +7,12 @@ nav:
   - own-forms.md
   - choosing.md
   - equations.md
+  - sources.md
   - files.md
+  - meshes.md
+  - traces.md
+  - snapshots.md
+  - checkpoints.md
   - triangles.md
   - analysis.md
   - verification.md

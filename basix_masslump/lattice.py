@@ -9,7 +9,7 @@ import math
 import numbers
 from collections.abc import Sequence
 
-from basix_masslump.wave import _platform  # noqa: F401
+from basix_masslump import _parallel  # noqa: F401
 
 # isort: split
 from mpi4py import MPI
@@ -20,7 +20,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from basix_masslump.reference._cell import real_type
+from basix_masslump.reference import real_type
 
 __all__ = ["create_box", "create_rectangle"]
 

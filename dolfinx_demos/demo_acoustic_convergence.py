@@ -15,15 +15,15 @@ from typing import Literal
 from mpi4py import MPI
 
 import numpy as np
-from convergence import ELEMENTS, Run, draw, rate
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from gmsh_meshes import unstructured_box
 from matplotlib.figure import Figure
-from measurements import clock, report, save
 
 import basix_masslump as ml
 from basix_masslump import wave
+from support.convergence import ELEMENTS, Run, draw, rate
+from support.gmsh_meshes import unstructured_box
+from support.measurements import clock, report, save
 
 # The wave is a product of sines in the distorted coordinates X = x + A / M cos(M x).
 A, M, K = 0.2, np.pi / 2, 3 * np.pi / 2

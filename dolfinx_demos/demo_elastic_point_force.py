@@ -18,15 +18,15 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from convergence import ELEMENTS, Run, draw, rate
 from dolfinx import fem
-from exact_solutions import point_force
 from matplotlib.figure import Figure
-from measurements import clock, relative_error, report, save
-from seismograms import overlay
 
 import basix_masslump as ml
 from basix_masslump import lattice, wave
+from support.convergence import ELEMENTS, Run, draw, rate
+from support.exact_solutions import point_force
+from support.measurements import clock, relative_error, report, save
+from support.seismograms import overlay
 
 DENSITY, VP, VS = 2000.0, 2000.0, 1200.0
 SOURCE, FORCE = np.array([0.0, 0.0, 1000.0]), (0, 0, 1)

@@ -12,14 +12,14 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from exact_solutions import lamb
 from matplotlib.figure import Figure
-from measurements import clock, relative_error, report, save
-from mirrors import far_facets, mirror_conditions
-from seismograms import overlay
 
 import basix_masslump as ml
 from basix_masslump import lattice, wave
+from support.exact_solutions import lamb
+from support.measurements import clock, relative_error, report, save
+from support.mirrors import far_facets, mirror_conditions
+from support.seismograms import overlay
 
 DENSITY, VS = 2000.0, 1000.0
 VP = np.sqrt(3) * VS

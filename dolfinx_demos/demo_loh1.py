@@ -19,13 +19,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from matplotlib.figure import Figure
-from measurements import clock, relative_error, report, save
-from mirrors import far_facets, mirror_conditions
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 import basix_masslump as ml
 from basix_masslump import io, lattice, wave
+from support.measurements import clock, relative_error, report, save
+from support.mirrors import far_facets, mirror_conditions
 
 THICKNESS, DEPTH, DURATION = 1000.0, 2000.0, 9.0
 MEDIA = {"density": (2600, 2700), "vp": (4000, 6000), "vs": (2000, 3464)}

@@ -18,13 +18,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary, meshtags
 from matplotlib.figure import Figure
-from measurements import clock, relative_error, report, save
-from mirrors import far_facets
 from scipy.integrate import simpson
 from scipy.special import j0
 
 import basix_masslump as ml
 from basix_masslump import lattice, wave
+from support.measurements import clock, relative_error, report, save
+from support.mirrors import far_facets
 
 RADIUS, FOCUS, FAT = 7.0, 9.0, 4.0
 CORNER, DURATION = (10.0, 10.0, 16.0), 17.0

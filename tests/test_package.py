@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_drafts", "reference", "analysis", "kernel", "wave", "lattice", "io"]
+LAYERS = "_types _drafts reference analysis kernel _parallel _cells wave lattice io".split()
 PARALLEL = {"dolfinx", "mpi4py", "petsc4py"}
 
 pytestmark = pytest.mark.serial
@@ -38,7 +38,7 @@ def test_imports_run_down_the_layers(layer):
         for name in imports(path):
             if name[0] == "basix_masslump":
                 assert name[1] in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {name}"
-            if LAYERS.index(layer) < LAYERS.index("wave"):
+            if LAYERS.index(layer) < LAYERS.index("_parallel"):
                 assert name[0] not in PARALLEL, f"{path} imports {name}"
 
 

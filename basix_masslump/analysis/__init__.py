@@ -3,11 +3,7 @@
 from basix_masslump.analysis._conditions import Condition, Report, check
 from basix_masslump.analysis._configurations import configurations
 from basix_masslump.analysis._dablain import stability_limit
-from basix_masslump.analysis._dispersion import (
-    dispersion_error,
-    elements_per_wavelength,
-    max_step,
-)
+from basix_masslump.analysis._dispersion import dispersion_error, elements_per_wavelength, max_step
 from basix_masslump.analysis._files import load_rule, save_rule
 from basix_masslump.analysis._search import search_rules
 

@@ -8,13 +8,21 @@ from typing import Literal
 import basix
 import numpy as np
 
-from basix_masslump.reference._cell import Array, barycentric
-from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._nodes import nodal_rule
-from basix_masslump.reference._orbits import TOLERANCE
-from basix_masslump.reference._rule import Rule, require_rule
-from basix_masslump.reference._space import highest_degree, orthonormal_basis, tabulate_space
-from basix_masslump.reference._table import Cell, chosen_rule, definition
+from basix_masslump._types import Array
+from basix_masslump.reference import (
+    TOLERANCE,
+    Cell,
+    Definition,
+    Rule,
+    barycentric,
+    chosen_rule,
+    definition,
+    highest_degree,
+    nodal_rule,
+    orthonormal_basis,
+    require_rule,
+    tabulate_space,
+)
 
 RuleChoice = Rule | Literal["exact"] | None
 

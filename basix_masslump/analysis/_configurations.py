@@ -8,8 +8,7 @@ import numpy as np
 
 from basix_masslump.analysis._moments import Moments, moments, stiffness_polynomials
 from basix_masslump.analysis._solve import Pattern, linearise, random_starts
-from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._table import Cell, definition
+from basix_masslump.reference import Cell, Definition, definition
 
 #: A type's name lists the multiplicities of equal barycentric coordinates; then its pattern.
 _TYPES: dict[str, dict[str, tuple[int, ...]]] = {

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from basix_masslump.reference._cell import Array
+from basix_masslump._types import Array
 
 
 def _versine(order: int) -> Polynomial:

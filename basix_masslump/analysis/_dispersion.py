@@ -8,13 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import scipy
 
+from basix_masslump._types import Array
 from basix_masslump.analysis._conditions import ROUND_OFF, RuleChoice, asymmetry, resolve_rule
 from basix_masslump.analysis._dablain import frequency, stability_limit
 from basix_masslump.analysis._honeycomb import Bloch, cell_size, maximise, wedges
-from basix_masslump.reference._cell import Array
-from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._rule import Rule
-from basix_masslump.reference._table import Cell, definition
+from basix_masslump.reference import Cell, Definition, Rule, definition
 
 Wave = Literal["P", "S"] | None
 

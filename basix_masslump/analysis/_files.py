@@ -4,7 +4,7 @@ import codecs
 import re
 
 from basix_masslump._drafts import PathLike, as_path, replacing
-from basix_masslump.reference._rule import Rule
+from basix_masslump.reference import Rule
 
 _VERSION = 1
 _HEADER = re.compile(r"basix-masslump rule version (\d+) points (\d+)", re.IGNORECASE)

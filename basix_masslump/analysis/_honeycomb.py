@@ -8,11 +8,8 @@ import numpy as np
 import numpy.typing as npt
 import scipy
 
-from basix_masslump.reference._cell import Array, barycentric
-from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._element import tabulate
-from basix_masslump.reference._nodes import nodal_rule
-from basix_masslump.reference._rule import Rule
+from basix_masslump._types import Array
+from basix_masslump.reference import Definition, Rule, barycentric, nodal_rule, tabulate
 
 Complex = npt.NDArray[np.complex128]
 

@@ -16,10 +16,9 @@ import numpy as np
 import numpy.typing as npt
 import scipy
 
+from basix_masslump._types import Array
 from basix_masslump.analysis._conditions import gauss_rule
-from basix_masslump.reference._cell import DIMENSIONS, Array, barycentric
-from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._space import monomials
+from basix_masslump.reference import DIMENSIONS, Definition, barycentric, monomials
 
 #: A polynomial up to symmetry: pairs of sorted barycentric exponents and an integer coefficient.
 Polynomial = frozenset[tuple[tuple[int, ...], int]]

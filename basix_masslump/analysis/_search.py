@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from basix_masslump._types import Array
 from basix_masslump.analysis._conditions import admissible, resolve_rule
 from basix_masslump.analysis._configurations import (
     configurations,
@@ -22,11 +23,16 @@ from basix_masslump.analysis._moments import (
     stiffness_polynomials,
 )
 from basix_masslump.analysis._solve import Pattern, descend, polish, random_starts
-from basix_masslump.reference._cell import Array, barycentric
-from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._orbits import Orbit, expand, orbit_points
-from basix_masslump.reference._rule import Rule
-from basix_masslump.reference._table import Cell, definition
+from basix_masslump.reference import (
+    Cell,
+    Definition,
+    Orbit,
+    Rule,
+    barycentric,
+    definition,
+    expand,
+    orbit_points,
+)
 
 _BATCH = 500
 #: Rules, or points of one rule, that are closer than this are the same.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import numpy.typing as npt
 
+from basix_masslump._types import Array
 from basix_masslump.analysis._moments import Moments
-from basix_masslump.reference._cell import Array
-from basix_masslump.reference._orbits import Orbit, orbit_points
+from basix_masslump.reference import Orbit, orbit_points
 
 #: For each orbit and barycentric coordinate, the first coordinate that is equal to it.
 Pattern = npt.NDArray[np.intp]

@@ -1,11 +1,11 @@
 """Files: meshes in; traces, snapshots and checkpoints out."""
 
-from basix_masslump.wave import _platform  # noqa: F401
+from basix_masslump import _parallel  # noqa: F401
 
 # isort: split
 from basix_masslump.io._checkpoint import read_checkpoint, write_checkpoint
 from basix_masslump.io._files import check_writable
-from basix_masslump.io._mesh import MeshData, PhysicalGroup, read_mesh
+from basix_masslump.io._meshes import MeshData, PhysicalGroup, read_mesh
 from basix_masslump.io._snapshots import SnapshotWriter
 from basix_masslump.io._traces import read_traces, write_traces
 

@@ -11,10 +11,9 @@ import numpy as np
 
 from basix_masslump import wave
 from basix_masslump._drafts import PathLike, as_path, create_draft, publish, writing
+from basix_masslump._parallel import InputOrder, collective_errors, mesh_digest, values_digest
 from basix_masslump.io._files import reading, require_version
-from basix_masslump.io._numbering import InputOrder, mesh_digest, values_digest
-from basix_masslump.reference._element import definition_of
-from basix_masslump.wave._collective import collective_errors
+from basix_masslump.reference import definition_of
 
 _MAGIC = b"MASSLUMP"
 _VERSION = 1

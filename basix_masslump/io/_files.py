@@ -9,7 +9,7 @@ from types import ModuleType
 from mpi4py import MPI
 
 from basix_masslump._drafts import PathLike, as_path, create_draft, writing
-from basix_masslump.wave._collective import collective_errors
+from basix_masslump._parallel import collective_errors
 
 
 def check_writable(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:

@@ -17,8 +17,8 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from basix_masslump._drafts import PathLike, as_path, replacing
+from basix_masslump._parallel import collective_errors
 from basix_masslump.io._files import check_writable, reading
-from basix_masslump.wave._collective import collective_errors
 
 _LAGRANGE_CELLS = {"triangle": 69, "tetrahedron": 71}
 

@@ -6,15 +6,10 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from basix_masslump._types import CHUNK, Array, Index
 from basix_masslump.kernel._generate import Tables
 from basix_masslump.kernel._library import Library, aligned_zeros
 from basix_masslump.kernel._symmetry import DIRECTIONS
-from basix_masslump.reference._cell import Array
-
-Index = npt.NDArray[np.int32]
-
-#: Cells per chunk during set-up: few enough to stay in the cache, and a multiple of any batch.
-CHUNK = 1536
 
 
 class Batches:

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 import numpy.typing as npt
 
+from basix_masslump._types import Array
 from basix_masslump.kernel._symmetry import (
     DIRECTIONS,
     Group,
@@ -17,12 +18,7 @@ from basix_masslump.kernel._symmetry import (
     shared_group,
     split,
 )
-from basix_masslump.reference._cell import Array
-from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._element import tabulate
-from basix_masslump.reference._nodes import nodal_rule
-from basix_masslump.reference._rule import Rule
-from basix_masslump.reference._space import highest_degree
+from basix_masslump.reference import Definition, Rule, highest_degree, nodal_rule, tabulate
 
 
 @dataclass(frozen=True)

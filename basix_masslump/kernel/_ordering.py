@@ -3,8 +3,8 @@
 import numpy as np
 import numpy.typing as npt
 
-from basix_masslump.kernel._batches import Batches, Index
-from basix_masslump.reference._cell import Array
+from basix_masslump._types import Array, Index
+from basix_masslump.kernel._batches import Batches
 
 
 def curve_order(centres: Array) -> Index:

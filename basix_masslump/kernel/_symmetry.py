@@ -16,8 +16,8 @@ import numpy as np
 import numpy.typing as npt
 import scipy.linalg
 
-from basix_masslump.reference._cell import Array, barycentric
-from basix_masslump.reference._rule import Rule
+from basix_masslump._types import Array
+from basix_masslump.reference import Rule, barycentric
 
 Indices = npt.NDArray[np.intp]
 

@@ -4,7 +4,7 @@ import basix
 import numpy as np
 import numpy.typing as npt
 
-Array = npt.NDArray[np.float64]
+from basix_masslump._types import Array
 
 DIMENSIONS = {"triangle": 2, "tetrahedron": 3}
 

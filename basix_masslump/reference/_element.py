@@ -8,7 +8,8 @@ import basix.ufl
 import numpy as np
 import numpy.typing as npt
 
-from basix_masslump.reference._cell import Array, real_type
+from basix_masslump._types import Array
+from basix_masslump.reference._cell import real_type
 from basix_masslump.reference._definition import Definition
 from basix_masslump.reference._nodes import nodal_rule, nodes_by_entity
 from basix_masslump.reference._space import highest_degree, orthonormal_basis, tabulate_space

@@ -5,7 +5,7 @@ import functools
 import basix
 import numpy as np
 
-from basix_masslump.reference._cell import Array
+from basix_masslump._types import Array
 from basix_masslump.reference._definition import Definition
 from basix_masslump.reference._orbits import orbit_points
 from basix_masslump.reference._rule import Rule

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basix_masslump.reference._cell import Array, barycentric
+from basix_masslump._types import Array
+from basix_masslump.reference._cell import barycentric
 from basix_masslump.reference._rule import Rule
 
 #: Barycentric coordinates closer than this count as equal.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from basix_masslump.reference._cell import Array
+from basix_masslump._types import Array
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -9,7 +9,8 @@ from collections.abc import Iterable
 import basix
 import numpy as np
 
-from basix_masslump.reference._cell import DIMENSIONS, Array, barycentric
+from basix_masslump._types import Array
+from basix_masslump.reference._cell import DIMENSIONS, barycentric
 
 Monomials = frozenset[tuple[int, ...]]
 

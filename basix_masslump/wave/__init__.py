@@ -4,23 +4,25 @@ Every equation is `M u'' + C u' + K u = f`. Every call that takes a mesh or a sp
 and so is every error.
 """
 
-from basix_masslump.wave import _platform  # noqa: F401
+from basix_masslump import _parallel  # noqa: F401
 
 # isort: split
-from basix_masslump.wave._dablain import Dablain
-from basix_masslump.wave._damping import sponge
-from basix_masslump.wave._equations import acoustic, anisotropic, elastic, scalar
-from basix_masslump.wave._from_forms import from_forms
-from basix_masslump.wave._materials import by_tag
-from basix_masslump.wave._moment import moment_tensor
-from basix_masslump.wave._receivers import Receivers
-from basix_masslump.wave._sources import Load, MomentSource, PointSource, Source
-from basix_masslump.wave._spectrum import stable_step
-from basix_masslump.wave._state import State
+from basix_masslump.wave._acquisition import (
+    Gaussian,
+    Load,
+    MomentSource,
+    PointSource,
+    Receivers,
+    Ricker,
+    Sampled,
+    Source,
+    Traces,
+    moment_tensor,
+)
+from basix_masslump.wave._medium import by_tag, sponge
+from basix_masslump.wave._stepping import Dablain, State, stable_step
 from basix_masslump.wave._survey import Survey, survey
-from basix_masslump.wave._system import System
-from basix_masslump.wave._traces import Traces
-from basix_masslump.wave._wavelets import Gaussian, Ricker, Sampled
+from basix_masslump.wave._systems import System, acoustic, anisotropic, elastic, from_forms, scalar
 
 __all__ = [
     "Dablain",

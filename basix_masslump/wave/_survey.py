@@ -9,19 +9,19 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from basix_masslump.analysis import elements_per_wavelength
-from basix_masslump.reference._cell import Array
-from basix_masslump.reference._element import definition_of
-from basix_masslump.wave._geometry import (
+from basix_masslump._cells import (
     Geometry,
     barycentric_gradients,
     edges,
     format_point,
     volume_factor,
 )
-from basix_masslump.wave._media import christoffel
-from basix_masslump.wave._spectrum import default_step
-from basix_masslump.wave._system import Physics, System, require_system
+from basix_masslump._types import Array
+from basix_masslump.analysis import elements_per_wavelength
+from basix_masslump.reference import definition_of
+from basix_masslump.wave._medium import christoffel
+from basix_masslump.wave._stepping import default_step
+from basix_masslump.wave._systems import Physics, System, require_system
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ import basix_masslump as ml
 from basix_masslump import wave
 
 sys.path.append(str(Path(__file__).parents[1]))
-from gmsh_meshes import unstructured_box
+from support.gmsh_meshes import unstructured_box
 
 
 @functools.cache

@@ -5,7 +5,7 @@ import pytest
 
 import basix_masslump as ml
 from basix_masslump import analysis
-from support.demos import is_picture
+from helpers.demos import is_picture
 
 pytestmark = pytest.mark.serial
 

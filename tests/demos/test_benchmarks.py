@@ -9,14 +9,14 @@ import demo_loh1
 import demo_transducer
 import numpy as np
 import pytest
-from convergence import ELEMENTS, rate
-from gmsh_meshes import unstructured_box
 from hypothesis import given
 from hypothesis import strategies as st
-from measurements import fitted_rate, relative_error
 
 from basix_masslump import io, lattice, wave
-from support.demos import run
+from helpers.demos import run
+from support.convergence import ELEMENTS, rate
+from support.gmsh_meshes import unstructured_box
+from support.measurements import fitted_rate, relative_error
 
 
 @pytest.mark.serial

@@ -13,12 +13,12 @@ import demo_one_page
 import numpy as np
 import pytest
 from dolfinx import fem
-from measurements import relative_error
 
 from basix_masslump import io, wave
-from support.demos import is_picture, run
-from support.meshes import shuffled_box
-from support.systems import mismatch
+from helpers.demos import is_picture, run
+from helpers.meshes import shuffled_box
+from helpers.systems import mismatch
+from support.measurements import relative_error
 
 DEMOS = Path(demo_one_page.__file__).parent
 

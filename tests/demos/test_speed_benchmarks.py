@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from support.demos import is_picture
+from helpers.demos import is_picture
 
 BENCHMARKS = Path(__file__).parents[2] / "dolfinx_demos" / "benchmarks"
 

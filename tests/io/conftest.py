@@ -1,6 +1,6 @@
 import pytest
 
-from basix_masslump.wave._collective import collective_errors
+from basix_masslump._parallel._collective import collective_errors
 
 
 @pytest.fixture

@@ -20,8 +20,8 @@ from hypothesis import strategies as st
 
 import basix_masslump as ml
 from basix_masslump import io, wave
-from basix_masslump.io._numbering import InputOrder
-from support.meshes import CELLS, box_arrays, from_arrays, shuffled_box
+from basix_masslump._parallel._numbering import InputOrder
+from helpers.meshes import CELLS, box_arrays, from_arrays, shuffled_box
 
 # Never write this file again: it stands for the checkpoints that users already have.
 VERSION_1 = Path(__file__).with_name("version1.ckpt")

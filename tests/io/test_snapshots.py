@@ -13,7 +13,7 @@ from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 import basix_masslump as ml
 from basix_masslump import io
-from support.meshes import CELLS, from_arrays, shuffled_box
+from helpers.meshes import CELLS, from_arrays, shuffled_box
 
 
 def frames(path):

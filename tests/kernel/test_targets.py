@@ -14,7 +14,7 @@ import basix_masslump as ml
 from basix_masslump import wave
 from basix_masslump.kernel._compile import build
 from basix_masslump.kernel._generate import generate
-from support.systems import boundary, bump, mismatch, space, varying
+from helpers.systems import boundary, bump, mismatch, space, varying
 
 pytestmark = pytest.mark.serial
 

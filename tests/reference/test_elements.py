@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import basix_masslump as ml
-from support.systems import each_element
+from helpers.systems import each_element
 
 pytestmark = pytest.mark.serial
 

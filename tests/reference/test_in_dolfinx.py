@@ -11,8 +11,8 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 
 import basix_masslump as ml
-from support.meshes import shuffled_box
-from support.systems import boundary, each_element, integral, largest, mismatch, space
+from helpers.meshes import shuffled_box
+from helpers.systems import boundary, each_element, integral, largest, mismatch, space
 
 
 @pytest.mark.serial

@@ -2,16 +2,16 @@
 
 from mpi4py import MPI
 
-import exact_solutions
 import numpy as np
 import pytest
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from measurements import relative_error
 
 import basix_masslump as ml
 from basix_masslump import lattice, wave
+from support import exact_solutions
+from support.measurements import relative_error
 
 WAVELET = wave.Ricker(1, delay=1.2)
 SOLID = {"density": 2.5, "vp": 1.6, "vs": 1.0}

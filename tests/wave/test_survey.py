@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from basix_masslump import analysis, lattice, wave
-from support.meshes import box_arrays, from_arrays
-from support.systems import largest, space, uniform
+from helpers.meshes import box_arrays, from_arrays
+from helpers.systems import largest, space, uniform
 
 
 def test_the_survey_points_at_a_squeezed_cell(comm):

@@ -1,0 +1,15 @@
+"""The geometry of a mesh's cells, and finding points in them.
+
+It offers the maps from the reference cell, in float64, and one owning cell for each point.
+"""
+
+from basix_masslump._cells._geometry import (
+    Geometry,
+    barycentric_gradients,
+    edges,
+    format_point,
+    volume_factor,
+)
+from basix_masslump._cells._points import locate
+
+__all__ = ["Geometry", "barycentric_gradients", "edges", "format_point", "locate", "volume_factor"]

@@ -1,0 +1,48 @@
+"""The plumbing between ranks.
+
+It offers collective errors, halos, vectors, compiled forms, and a numbering that no partition
+changes. Importing it checks that a supported DOLFINx is installed.
+"""
+
+from basix_masslump._parallel import _platform  # noqa: F401
+
+# isort: split
+from basix_masslump._parallel._collective import collective_errors, warn
+from basix_masslump._parallel._compile import assemble_owned, compile_form, compiler_options
+from basix_masslump._parallel._halo import Exchange, Halo
+from basix_masslump._parallel._numbering import InputOrder, mesh_digest, values_digest
+from basix_masslump._parallel._vectors import (
+    diagonal_matrix,
+    first_owned,
+    local_size,
+    matrix_free,
+    owned_size,
+    parts,
+    petsc_vector,
+    sparse_matrix,
+    to_owners,
+    unroll,
+)
+
+__all__ = [
+    "Exchange",
+    "Halo",
+    "InputOrder",
+    "assemble_owned",
+    "collective_errors",
+    "compile_form",
+    "compiler_options",
+    "diagonal_matrix",
+    "first_owned",
+    "local_size",
+    "matrix_free",
+    "mesh_digest",
+    "owned_size",
+    "parts",
+    "petsc_vector",
+    "sparse_matrix",
+    "to_owners",
+    "unroll",
+    "values_digest",
+    "warn",
+]

@@ -1,0 +1,24 @@
+"""What goes in and what is recorded.
+
+It offers wavelets, sources, receivers and traces.
+"""
+
+from basix_masslump.wave._acquisition._moment import moment_tensor
+from basix_masslump.wave._acquisition._receivers import Receivers, Record
+from basix_masslump.wave._acquisition._sources import Load, MomentSource, PointSource, Source
+from basix_masslump.wave._acquisition._traces import Traces
+from basix_masslump.wave._acquisition._wavelets import Gaussian, Ricker, Sampled
+
+__all__ = [
+    "Gaussian",
+    "Load",
+    "MomentSource",
+    "PointSource",
+    "Receivers",
+    "Record",
+    "Ricker",
+    "Sampled",
+    "Source",
+    "Traces",
+    "moment_tensor",
+]

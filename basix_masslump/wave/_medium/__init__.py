@@ -1,0 +1,33 @@
+"""What the ground is made of, and how it ends.
+
+It offers materials, the media that turn them into inertia and moduli, and damping.
+"""
+
+from basix_masslump.wave._medium._damping import NodalDamping, impedance_blocks, sponge
+from basix_masslump.wave._medium._materials import Material, by_tag
+from basix_masslump.wave._medium._media import (
+    Medium,
+    acoustic_medium,
+    anisotropic_medium,
+    as_given,
+    christoffel,
+    flux_tensors,
+    isotropic_medium,
+    scalar_medium,
+)
+
+__all__ = [
+    "Material",
+    "Medium",
+    "NodalDamping",
+    "acoustic_medium",
+    "anisotropic_medium",
+    "as_given",
+    "by_tag",
+    "christoffel",
+    "flux_tensors",
+    "impedance_blocks",
+    "isotropic_medium",
+    "scalar_medium",
+    "sponge",
+]

@@ -1,0 +1,77 @@
+"""The state of a run, and the one that it starts from."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from basix_masslump._cells import Geometry
+from basix_masslump._parallel import collective_errors, owned_size
+from basix_masslump._types import Array
+from basix_masslump.wave._acquisition import Traces
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a `Dablain` needs to go on from a step. It shares no memory with the stepper.
+
+    Attributes:
+        start: The time of step 0.
+        dt: The time step.
+        step: The number of steps taken.
+        u: This rank's owned entries of the field.
+        increment: `u` minus the field one step earlier.
+        traces: What has been recorded so far, or None.
+    """
+
+    start: float
+    dt: float
+    step: int
+    u: Array
+    increment: Array
+    traces: Traces | None = None
+
+
+def require_state(state: State, V: fem.FunctionSpace) -> None:
+    """Refuse a state that cannot belong to a run on `V`. Collective."""
+    with collective_errors(V.mesh.comm):
+        if not isinstance(state, State):
+            raise TypeError(f"Expected a State, such as stepper.state gives, not {state!r}.")
+        if not (math.isfinite(state.start) and 0 < state.dt < math.inf and state.step >= 0):
+            raise ValueError(
+                f"The state has start = {state.start}, dt = {state.dt} and step = {state.step}."
+            )
+        for values in (state.u, state.increment):
+            if np.shape(values) != (owned_size(V),):
+                raise ValueError(
+                    f"The state has {np.size(values)} entries on a rank that owns {owned_size(V)}: "
+                    "it is from another space or partition. A checkpoint can change partition."
+                )
+            if not np.isfinite(values).all():
+                raise ValueError("The state has values that are not finite.")
+
+
+def initial_values(name: str, given: Any, u: fem.Function) -> Array:
+    """Return the owned entries of `u0` or `v0`, interpolated by way of `u`. Collective."""
+    V = u.function_space
+    if given is None:
+        return np.zeros(owned_size(V))
+    if isinstance(given, fem.Function) and given.function_space == V:
+        u.x.array[:] = given.x.array
+    elif isinstance(given, fem.Function | fem.Expression):
+        u.interpolate(given)
+    elif callable(given) and not hasattr(given, "ufl_shape"):
+        # In chunks, since DOLFINx would hold the coordinates of every cell's nodes at once.
+        chunks = Geometry(V.mesh).chunks(ghosts=True)
+        with collective_errors(V.mesh.comm):
+            for cells in chunks:
+                u.interpolate(given, cells)
+    else:
+        raise TypeError(f"{name} must be a callable of x, a Function or a fem.Expression.")
+    values = u.x.array[: owned_size(V)].astype(np.float64)
+    with collective_errors(V.mesh.comm):
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name} has values that are not finite.")
+    return values

@@ -1,0 +1,1 @@
+"""What the demos share: exact solutions, meshes, measurements and pictures."""
