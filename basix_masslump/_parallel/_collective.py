@@ -38,9 +38,20 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def warn(message: str) -> None:
-    """Issue a warning that points at the user's line, however deep in the package it arises."""
+def warn(message: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    """Warn on rank 0, pointing at the user's line however deep in the package the cause is."""
+    if comm.rank:
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("basix_masslump."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def require_comm(comm: object, call: str) -> None:
+    """Refuse what is not a communicator, and show the `call` with its arguments in order."""
+    if not isinstance(comm, MPI.Comm):
+        raise TypeError(
+            f"comm must be an MPI communicator, such as MPI.COMM_WORLD, not {comm!r}. "
+            f"The call is {call}."
+        )
