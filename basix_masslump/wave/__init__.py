@@ -19,7 +19,7 @@ from basix_masslump.wave._acquisition import (
     Traces,
     moment_tensor,
 )
-from basix_masslump.wave._medium import by_tag, sponge
+from basix_masslump.wave._medium import Grid, buried_facets, by_tag, sponge
 from basix_masslump.wave._stepping import Dablain, State, stable_step
 from basix_masslump.wave._survey import Survey, survey
 from basix_masslump.wave._systems import System, acoustic, anisotropic, elastic, from_forms, scalar
@@ -27,6 +27,7 @@ from basix_masslump.wave._systems import System, acoustic, anisotropic, elastic,
 __all__ = [
     "Dablain",
     "Gaussian",
+    "Grid",
     "Load",
     "MomentSource",
     "PointSource",
@@ -40,6 +41,7 @@ __all__ = [
     "Traces",
     "acoustic",
     "anisotropic",
+    "buried_facets",
     "by_tag",
     "elastic",
     "from_forms",
