@@ -4,10 +4,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 
+from basix_masslump._cells import Geometry
+from basix_masslump._parallel import collective_errors, warn
 from basix_masslump._types import Array
+from basix_masslump.wave._medium._grid_checks import byte_order_slip, position_slip
 from basix_masslump.wave._medium._grid_plot import plot_grid
 
 _Offsets = npt.NDArray[np.intp]
@@ -78,6 +83,30 @@ class Grid:
                 result[start : start + _BLOCK] = self._sample(flat[:, start : start + _BLOCK])
         return result.reshape(points.shape[1:])
 
+    def check(self, points: npt.ArrayLike | None = None, *, name: str = "the grid") -> None:
+        """Warn of the wrong byte order, and of swapped or mirrored axes and km against m.
+
+        The equations and `meshing.for_waves` do this themselves.
+
+        Args:
+            points: Two opposite corners of the mesh. Without them only the values are checked.
+            name: What the messages call the grid.
+        """
+        messages = [byte_order_slip(name, self.values)]
+        if points is not None:
+            box = np.sort(np.array(points, dtype=np.float64), axis=0)
+            if box.ndim != 2 or len(box) != 2:
+                raise ValueError(f"points must be two corners, not {points!r}.")
+            if len(self.axes) != box.shape[1]:
+                raise ValueError(
+                    f"The values of {name} have shape {self.values.shape}, but it needs "
+                    f"{box.shape[1]} axes here. An axis has length 1 if nothing changes along "
+                    "it, as in values[:, None]."
+                )
+            messages.append(position_slip(name, self.axes, box))
+        for message in filter(None, messages):
+            warn(message)
+
     def plot(self, point: npt.ArrayLike | None = None, *, up: int = 1, label: str = "") -> Any:
         """Draw the model as the mesh will see it, and return the Matplotlib figure.
 
@@ -133,6 +162,16 @@ class Grid:
             weights = _weights([fraction[lost] for fraction in fractions], lost.sum())
             values[0, lost] = np.where(weights == 0, 0, weights * samples[:, lost]).sum(axis=0)
         return values[0]
+
+
+def check_grid(name: str, grid: Grid, geometry: Geometry) -> None:
+    """Warn if a material's grid does not fit the mesh, and name the likely slip. Collective."""
+    comm, x = geometry.mesh.comm, geometry.mesh.geometry.x[:, : geometry.gdim]
+    reach = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)], dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, reach, MPI.MAX)
+    with collective_errors(comm):
+        if comm.rank == 0:
+            grid.check([-reach[0], reach[1]], name=name)
 
 
 def grid_stencil(grid: Grid, x: npt.ArrayLike) -> tuple[_Offsets, Array]:

@@ -1,72 +1,53 @@
 """The usual slips with gridded models: swapped or mirrored axes, units, and the byte order."""
 
 import itertools
-from collections.abc import Iterator
-
-from mpi4py import MPI
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import numpy.typing as npt
 
-from basix_masslump._cells import Geometry
-from basix_masslump._parallel import warn
 from basix_masslump._types import Array
-from basix_masslump.wave._medium._grid import Grid
 
 
-def check_grid(name: str, grid: Grid, geometry: Geometry) -> None:
-    """Warn if a material's grid does not fit the mesh, and name the likely slip. Collective."""
-    comm, x = geometry.mesh.comm, geometry.mesh.geometry.x[:, : geometry.gdim]
-    reach = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)], dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, reach, MPI.MAX)
-    check_grid_in_box(name, grid, reach * [[-1], [1]], comm)
+def byte_order_slip(name: str, values: npt.NDArray) -> str | None:
+    """Return a message if some values are absurd, but plausible with their bytes reversed."""
+    rng = np.random.default_rng(0)
+    given = np.asarray(values[tuple(rng.integers(count, size=256) for count in values.shape)])
+    with np.errstate(all="ignore"):
+        own, other = (abs(v.astype(np.float64)) for v in (given, given.byteswap()))
+    if values.dtype.kind == "f":
+        wild = [np.mean((v > 1e20) | ((0 < v) & (v < 1e-20))) for v in (own, other)]
+        swapped = wild[0] > 0.1 and wild[1] == 0
+    else:  # Swapped integers are scattered over their type's whole range.
+        swapped = len(np.unique(own)) > 16 and own.max() > 3 * other.max() > 3 * 256
+    if not swapped:
+        return None
+    return (
+        f"The values of {name} look like noise, and would not with their bytes reversed. "
+        f"Read them with dtype='{values.dtype.newbyteorder().str}'."
+    )
 
 
-def check_grid_in_box(name: str, grid: Grid, box: Array, comm: MPI.Comm) -> None:
-    """Do the same for the lowest and the highest corner of a mesh, without communication."""
-    if len(grid.axes) != box.shape[1]:
-        raise ValueError(
-            f"{name} is a Grid of shape {grid.values.shape}, but it needs {box.shape[1]} axes "
-            "here. Add one of length 1 for a direction in which it does not change, as in "
-            "values[:, None]."
-        )
-    if wrong_byte_order(grid.values):
-        warn(
-            f"The values of {name} look like noise, and would not with their bytes reversed. "
-            f"Read them with dtype='{grid.values.dtype.newbyteorder().str}'.",
-            comm,
-        )
-    ends = np.array([axis[[0, -1]] for axis in grid.axes]).T
+def position_slip(name: str, axes: Sequence[Array], box: Array) -> str | None:
+    """Return a message if a grid does not fit a mesh's lowest and highest corner."""
+    ends = np.array([axis[[0, -1]] for axis in axes]).T
     covered, fit = _overlap(ends, box)
-    better = [(_overlap(other, box), cure) for other, cure in _slips(ends, grid.values.shape)]
+    better = [(_overlap(other, box), cure) for other, cure in _slips(ends, [*map(len, axes)])]
     # A grid that covers the mesh is in doubt only if another reading matches it end for end.
     if covered >= 0.5:
         cures = [cure for (_, match), cure in better if covered < 0.9 and match > max(0.95, fit)]
         if _overlap(ends / 1000, box)[0] > 0.9 and fit < 0.002:
             cures = ["Is the grid in m and the mesh in km?"]
         if not cures:
-            return
+            return None
     else:
         better.sort(key=lambda entry: -entry[0][1])
         cures = [cure for (share, match), cure in better if share > 0.5 and match > max(0.01, fit)]
-    warn(
-        f"The Grid of {name} spans {_spans(ends)} and the mesh {_spans(box)}, so it covers "
+    return (
+        f"The samples of {name} span {_spans(ends)} and the mesh {_spans(box)}, so they cover "
         f"{covered:.0%} of the mesh. "
-        + (cures[0] if cures else "Beyond its ends it is constant. Check origin and spacing."),
-        comm,
+        + (cures[0] if cures else "Beyond its ends a grid is constant. Check origin and spacing.")
     )
-
-
-def wrong_byte_order(values: npt.NDArray) -> bool:
-    """Return whether a few of the values are absurd, and plausible with their bytes reversed."""
-    rng = np.random.default_rng(0)
-    given = np.asarray(values[tuple(rng.integers(count, size=256) for count in values.shape)])
-    with np.errstate(all="ignore"):
-        own, other = (abs(v.astype(np.float64)) for v in (given, given.byteswap()))
-    if values.dtype.kind != "f":  # Swapped integers are scattered over their type's whole range.
-        return len(np.unique(own)) > 16 and own.max() > 3 * other.max() > 3 * 256
-    wild = [np.mean((v > 1e20) | ((0 < v) & (v < 1e-20))) for v in (own, other)]
-    return bool(wild[0] > 0.1 and wild[1] == 0)
 
 
 def _overlap(ends: Array, box: Array) -> tuple[float, float]:
@@ -78,7 +59,7 @@ def _overlap(ends: Array, box: Array) -> tuple[float, float]:
     return float(np.prod(common / (box[1] - box[0]))), float((common / union).min(initial=1))
 
 
-def _slips(ends: Array, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+def _slips(ends: Array, shape: Sequence[int]) -> Iterator[tuple[Array, str]]:
     """Yield where the grid would lie without each slip, and the question to ask."""
     yield ends * 1000, "Is the grid in km and the mesh in m?"
     yield ends / 1000, "Is the grid in m and the mesh in km?"

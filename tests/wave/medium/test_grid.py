@@ -11,8 +11,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from basix_masslump import wave
 from basix_masslump._cells import Geometry
-from basix_masslump.wave._medium._grid import grid_stencil
-from basix_masslump.wave._medium._grid_checks import check_grid
+from basix_masslump.wave._medium._grid import check_grid, grid_stencil
 from helpers.meshes import shuffled_box
 
 
@@ -115,7 +114,7 @@ MODEL = np.random.default_rng(0).uniform(1500, 4000, (41, 31)).astype("<f4")
         (MODEL.T, 0, (100, -100), "swapped"),
         (MODEL, 0, (0.1, -0.1), "grid in km"),
         (MODEL, 0, (1e5, -1e5), "grid in m "),
-        (MODEL, (5e5, 0), (100, -100), "covers 0% of the mesh. Beyond"),
+        (MODEL, (5e5, 0), (100, -100), "cover 0% of the mesh. Beyond"),
         (MODEL.view(">f4"), 0, (100, -100), "dtype='<f4'"),
         (MODEL.round(-2).view(">f4"), 0, (100, -100), "dtype='<f4'"),
         (MODEL.astype(">i2").view("<i2"), 0, (100, -100), "dtype='>i2'"),
