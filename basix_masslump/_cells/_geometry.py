@@ -1,7 +1,9 @@
 """The geometry of a mesh's cells, in float64 whatever the mesh's type."""
 
-import functools
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -10,35 +12,83 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from basix_masslump._parallel import collective_errors
-from basix_masslump._types import CHUNK, Array, Index
+from basix_masslump._types import CHUNK, Array, Index, Mask
 from basix_masslump.reference import barycentric, cell_name
+
+_T = TypeVar("_T")
+
+#: However few digits a file has, more than this share of a cell does not pass as round-off.
+LARGEST_SLACK = 1e-3
+
+
+@dataclass
+class _Known:
+    """What has been found out about a mesh while its nodes were at `x`."""
+
+    x: np.ndarray
+    results: dict[Callable, Any] = field(default_factory=dict)
+
+
+# No value may refer to its mesh, which would then never be freed.
+_KNOWN: weakref.WeakKeyDictionary[Mesh, _Known] = weakref.WeakKeyDictionary()
+# In units of the mesh's extent, so that it stays right when the mesh is shifted or scaled.
+_FILE_ROUND_OFF: weakref.WeakKeyDictionary[Mesh, Array] = weakref.WeakKeyDictionary()
 
 
 class Geometry:
     """The maps from the reference cell to the cells of a mesh. Creating it is collective.
 
     Positions are taken relative to each cell's first vertex, so large offsets cost no digits.
+    It holds the nodes as they were when it was created.
 
     Attributes:
         owned: The number of cells that this rank owns.
         round_off: For each axis, one unit in the last place of the largest coordinate.
+        tolerance: The same, or more if the mesh came from a file with fewer digits.
     """
 
     def __init__(self, mesh: Mesh):
         self.mesh = mesh
         self.dim: int = mesh.topology.dim
         self.gdim: int = mesh.geometry.dim
+        if domain := mesh.ufl_domain():  # uniform_refine gives plane meshes a third coordinate.
+            self.gdim = min(self.gdim, domain.geometric_dimension)
         self.owned: int = mesh.topology.index_map(self.dim).size_local
-        self._x, self._dofmap = mesh.geometry.x, mesh.geometry.dofmaps[0]
-        largest = np.abs(self._x).max(axis=0, initial=0).astype(np.float64)
-        mesh.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        self.round_off: Array = largest[: self.gdim] * np.finfo(self._x.dtype).eps
+        known = _KNOWN.get(mesh)
+        if mesh.comm.allreduce(not (known and np.array_equal(known.x, mesh.geometry.x)), MPI.LOR):
+            _KNOWN[mesh] = _Known(mesh.geometry.x.copy())
+        self._known = _KNOWN[mesh]
+        self._x, self._dofmap = self._known.x, mesh.geometry.dofmaps[0]
+        low, high = self.kept(_bounds)
+        self._extent = float((high - low).max())
+        self.round_off: Array = np.maximum(-low, high) * np.finfo(self._x.dtype).eps
+        self.tolerance = np.maximum(self.round_off, _FILE_ROUND_OFF.get(mesh, 0) * self._extent)
         cmap = mesh.geometry.cmaps[0]
         self.degree: int = cmap.degree
         cell = basix.CellType[cell_name(mesh.basix_cell())]
         variant = basix.LagrangeVariant(cmap.variant)
         self._element = basix.create_element(basix.ElementFamily.P, cell, self.degree, variant)
         self.centre: Array = np.full((1, self.dim), 1 / (self.dim + 1))
+
+    def kept(self, compute: Callable[["Geometry"], _T]) -> _T:
+        """Return `compute(self)`, which runs once for a mesh, and again if its nodes are moved.
+
+        `compute` is a module's function, and may be collective. Its result must not refer to the
+        mesh, and is shared by all callers, so none may change it.
+        """
+        if compute not in self._known.results:
+            self._known.results[compute] = compute(self)
+        return self._known.results[compute]
+
+    def widen_tolerance(self, tolerance: Array) -> None:
+        """Note, for a new mesh, that its coordinates were rounded to `tolerance` in a file."""
+        self.tolerance = np.maximum(self.tolerance, tolerance)
+        if (self.tolerance > self.round_off).any():
+            _FILE_ROUND_OFF[self.mesh] = self.tolerance / self._extent
+
+    def coordinates(self) -> Array:
+        """Return all nodes on this rank, shape `(node, gdim)`."""
+        return self._x[:, : self.gdim].astype(np.float64, copy=False)
 
     def chunks(self, *, ghosts: bool = False) -> Iterator[Index]:
         """Yield the owned cells, and with `ghosts` the others too, a few at a time."""
@@ -56,11 +106,8 @@ class Geometry:
         return self.nodes(cells)[:, : self.dim + 1]
 
     def centres(self) -> Array:
-        """Return the mean of each owned cell's vertices."""
-        centres = np.empty((self.owned, self.gdim))
-        for cells in self.chunks():
-            centres[cells] = np.einsum("cvx->cx", self.vertices(cells)) / (self.dim + 1)
-        return centres
+        """Return the mean of each owned cell's vertices, read-only."""
+        return self.kept(_centres)
 
     def basis(self, points: Array) -> Array:
         """Return the map's basis and its derivatives, shape `(1 + dim, point, node)`."""
@@ -89,38 +136,80 @@ class Geometry:
         """Return how far round-off in space can change barycentric coordinates."""
         return np.abs(gradients) @ self.round_off
 
+    def slack(self, gradients: Array) -> Array:
+        """Return `blur`, or more if the coordinates were rounded in a file."""
+        rounded = np.minimum(np.abs(gradients) @ self.tolerance, LARGEST_SLACK)
+        return np.maximum(self.blur(gradients), rounded)
+
     def tangents(self, cells: Index, points: Array) -> Array:
         """Return the transposed Jacobians at reference points, shape `(cell, point, dim, gdim)`."""
         nodes = self.nodes(cells)
         return np.einsum("kpn,cnx->cpkx", self.basis(points)[1:], nodes - nodes[:, :1])
 
-    @functools.cached_property
+    def reference_nodes(self) -> Array:
+        """Return the geometry nodes of the reference cell."""
+        return np.asarray(self._element.points)
+
+    @property
+    def curved_cells(self) -> Mask:
+        """For each owned cell, whether a node is off the straight cell by more than round-off."""
+        return self.kept(_curved_cells)
+
+    @property
     def curved(self) -> bool:
-        """Whether any cell's nodes lie off the straight cell by more than round-off. Collective."""
-        if self.degree == 1:
-            return False
-        straight, bent = barycentric(np.asarray(self._element.points)), False
-        for cells in self.chunks():
-            nodes = self.nodes(cells)
-            offsets = np.abs(nodes - straight @ nodes[:, : self.dim + 1])
-            bent |= bool((offsets > 8 * self.round_off).any())
-        return self.mesh.comm.allreduce(bent, MPI.LOR)
+        """Whether any cell of the mesh is curved. Collective."""
+        return self.degree > 1 and self.mesh.comm.allreduce(bool(self.curved_cells.any()), MPI.LOR)
 
     def worst_blur(self) -> float:
         """Return the largest `blur` of the mesh, and refuse cells without volume. Collective."""
-        worst = 0.0
-        with collective_errors(self.mesh.comm):
-            for cells in self.chunks():
-                vertices = self.vertices(cells)
-                sides = edges(vertices)
-                flat = ~(volume_factor(sides) > 1e-14 * np.abs(sides).max(axis=(1, 2)) ** self.dim)
-                if flat.any():
-                    raise ValueError(
-                        f"The cell at {format_point(vertices[flat][0].mean(axis=0))} has no volume "
-                        f"in {self._x.dtype} coordinates. Repair the mesh."
-                    )
-                worst = max(worst, self.blur(barycentric_gradients(sides)).max())
-        return self.mesh.comm.allreduce(worst, MPI.MAX)
+        return self.kept(_worst_blur)
+
+
+def _bounds(geometry: Geometry) -> tuple[Array, Array]:
+    x = geometry.coordinates().T
+    ends = np.array([[(sign * axis).max(initial=-np.inf) for axis in x] for sign in (-1, 1)])
+    geometry.mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+    ends[np.isneginf(ends)] = 0  # A mesh without cells.
+    return -ends[0], ends[1]
+
+
+def _centres(geometry: Geometry) -> Array:
+    centres = np.empty((geometry.owned, geometry.gdim))
+    for cells in geometry.chunks():
+        centres[cells] = np.einsum("cvx->cx", geometry.vertices(cells)) / (geometry.dim + 1)
+    centres.flags.writeable = False
+    return centres
+
+
+def _curved_cells(geometry: Geometry) -> Mask:
+    curved = np.zeros(geometry.owned, dtype=bool)
+    straight = barycentric(geometry.reference_nodes())
+    for cells in geometry.chunks() if geometry.degree > 1 else ():
+        nodes = geometry.nodes(cells)
+        nodes = nodes - nodes[:, :1]
+        offsets = np.abs(nodes - straight @ nodes[:, : geometry.dim + 1])
+        size = np.abs(nodes).max(axis=(1, 2), keepdims=True)
+        # Meshers place the nodes of straight edges by iteration, to about ten digits.
+        rounded = np.clip(2 * geometry.tolerance, 1e-9 * size, LARGEST_SLACK * size)
+        curved[cells] = (offsets > np.maximum(8 * geometry.round_off, rounded)).any(axis=(1, 2))
+    curved.flags.writeable = False
+    return curved
+
+
+def _worst_blur(geometry: Geometry) -> float:
+    worst, mesh = 0.0, geometry.mesh
+    with collective_errors(mesh.comm):
+        for cells in geometry.chunks():
+            vertices = geometry.vertices(cells)
+            sides = edges(vertices)
+            flat = ~(volume_factor(sides) > 1e-14 * np.abs(sides).max(axis=(1, 2)) ** geometry.dim)
+            if flat.any():
+                raise ValueError(
+                    f"The cell at {format_point(vertices[flat][0].mean(axis=0))} has no volume "
+                    f"in {mesh.geometry.x.dtype} coordinates. Repair the mesh."
+                )
+            worst = max(worst, geometry.blur(barycentric_gradients(sides)).max())
+    return mesh.comm.allreduce(worst, MPI.MAX)
 
 
 def edges(vertices: Array) -> Array:
@@ -128,19 +217,43 @@ def edges(vertices: Array) -> Array:
     return vertices[:, 1:] - vertices[:, :1]
 
 
+def determinant(tangents: Array) -> Array:
+    """Return det J from square transposed Jacobians."""
+    t = np.moveaxis(tangents, (-2, -1), (0, 1))
+    if len(t) == 2:
+        return t[0, 0] * t[1, 1] - t[0, 1] * t[1, 0]
+    return _dot(t[0], _cross(t[1], t[2]))
+
+
 def volume_factor(tangents: Array) -> Array:
     """Return |det J| from transposed Jacobians, also for a triangle in space."""
     if tangents.shape[-2:] == (2, 3):
-        return np.linalg.norm(np.cross(tangents[..., 0, :], tangents[..., 1, :]), axis=-1)
-    return np.abs(np.linalg.det(tangents))
+        normal = _cross(*np.moveaxis(tangents, (-2, -1), (0, 1)))
+        return np.sqrt(_dot(normal, normal))
+    return np.abs(determinant(tangents))
 
 
 def barycentric_gradients(tangents: Array) -> Array:
     """Return the gradients of the barycentric coordinates, shape `(..., vertex, gdim)`."""
-    square = tangents.shape[-2] == tangents.shape[-1]
-    inverse = np.linalg.inv(tangents) if square else np.linalg.pinv(tangents)
-    gradients = np.swapaxes(inverse, -1, -2)
-    return np.concatenate([-gradients.sum(axis=-2, keepdims=True), gradients], axis=-2)
+    # They are the basis that is dual to the tangents: cofactors over the determinant.
+    t = np.ascontiguousarray(np.moveaxis(tangents, (-2, -1), (0, 1)))
+    if t.shape[:2] == (2, 2):
+        dual = np.array([[t[1, 1], -t[1, 0]], [-t[0, 1], t[0, 0]]])
+    else:
+        third = t[2] if len(t) == 3 else _cross(t[0], t[1])
+        pairs = [(t[1], third), (third, t[0]), (t[0], t[1])]
+        dual = np.array([_cross(a, b) for a, b in pairs[: len(t)]])
+    dual = dual / _dot(t[0], dual[0])
+    gradients = np.concatenate([-dual.sum(axis=0, keepdims=True), dual])
+    return np.ascontiguousarray(np.moveaxis(gradients, (0, 1), (-2, -1)))
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return np.array([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.einsum("x...,x...->...", a, b)
 
 
 def format_point(point: Array) -> str:

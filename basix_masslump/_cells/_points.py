@@ -1,5 +1,6 @@
 """Points in a mesh: which cell owns each, and the basis functions there."""
 
+import itertools
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -12,8 +13,9 @@ from dolfinx.geometry import squared_distance
 from scipy.spatial import KDTree
 
 from basix_masslump._cells._geometry import Geometry, barycentric_gradients, format_point
-from basix_masslump._parallel import collective_errors, local_size, parts
-from basix_masslump._types import Array, Index
+from basix_masslump._parallel import collective_errors, input_cells, local_size, parts
+from basix_masslump._types import Array, Index, Mask
+from basix_masslump.kernel import curve_order
 from basix_masslump.reference import barycentric
 
 
@@ -74,25 +76,38 @@ def locate(V: fem.FunctionSpace, given: npt.ArrayLike, what: str) -> Located:
         raise TypeError(f"Expected a DOLFINx function space, not {V!r}.")
     geometry, comm = Geometry(V.mesh), V.mesh.comm
     points = _checked(given, geometry, what)
-    centres, radii = _bounding_spheres(geometry)
-    tree = KDTree(points)
-    reach = radii.max(initial=0)
-    near = np.flatnonzero(tree.query(centres, distance_upper_bound=reach)[0] <= radii)
-    lists = tree.query_ball_point(centres[near], radii[near])
-    cells = np.repeat(near, np.fromiter(map(len, lists), np.intp)).astype(np.int32)
-    which = np.concatenate([[], *lists]).astype(np.intp)
-    reference, gradients, inside = _pull_back(geometry, cells, points[which])
+    which, cells = candidates(geometry, points)
+    reference, gradients, inside, nearly = pull_back(geometry, cells, points[which])
 
     nowhere = np.iinfo(np.int64).max
-    rank = np.asarray(V.mesh.topology.original_cell_index)[cells]
+    # A cell that holds a point only to the round-off of a file comes after all others.
+    rank = geometry.kept(_input_cells)[cells] + np.where(inside, 0, 2**62)
     first = np.full(len(points), nowhere)
-    np.minimum.at(first, which[inside], rank[inside])
+    np.minimum.at(first, which[nearly], rank[nearly])
     comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
     if (first == nowhere).any():
         outside = np.flatnonzero(first == nowhere)
-        raise ValueError(_outside_message(geometry, centres, radii, points, outside, what))
-    own = np.flatnonzero(inside & (rank == first[which]))
+        raise ValueError(_outside_message(geometry, points, outside, what))
+    own = np.flatnonzero(nearly & (rank == first[which]))
     return Located(points, which[own], cells[own], reference[own], gradients[own])
+
+
+def candidates(geometry: Geometry, points: Array) -> tuple[npt.NDArray[np.intp], Index]:
+    """Return the pairs of a point and an owned cell that may hold it, in the cells' order."""
+    centres, radii = geometry.centres(), geometry.kept(_radii)
+    tree = KDTree(points)
+    order, middles, reaches = geometry.kept(_clusters)
+    hit = tree.query(middles, distance_upper_bound=reaches.max(initial=0))[0] <= reaches
+    near = np.unique(order[hit])
+    reach = radii[near].max(initial=0)
+    near = near[tree.query(centres[near], distance_upper_bound=reach)[0] <= radii[near]]
+    lists = tree.query_ball_point(centres[near], radii[near])
+    cells = np.repeat(near, np.fromiter(map(len, lists), np.intp)).astype(np.int32)
+    return np.fromiter(itertools.chain.from_iterable(lists), np.intp), cells
+
+
+def _input_cells(geometry: Geometry) -> npt.NDArray[np.int64]:
+    return input_cells(geometry.mesh)
 
 
 def _checked(given: npt.ArrayLike, geometry: Geometry, what: str) -> Array:
@@ -115,38 +130,58 @@ def _checked(given: npt.ArrayLike, geometry: Geometry, what: str) -> Array:
     return points
 
 
-def _bounding_spheres(geometry: Geometry) -> tuple[Array, Array]:
+def _radii(geometry: Geometry) -> npt.NDArray[np.float32]:
+    """Return the radius of a sphere around each cell's centre that holds the cell."""
     centres, radii = geometry.centres(), np.empty(geometry.owned)
     for cells in geometry.chunks():
         offsets = geometry.nodes(cells) - centres[cells, None]
         radii[cells] = np.sqrt(np.einsum("cnx,cnx->cn", offsets, offsets).max(axis=1))
     # A curved cell can bulge beyond its nodes.
-    return centres, radii * (1.01 if geometry.degree == 1 else 1.5) + 16 * geometry.round_off.max()
+    radii = radii * np.where(geometry.curved_cells, 1.5, 1.02) + 16 * geometry.round_off.max()
+    return radii.astype(np.float32)
 
 
-def _pull_back(
-    geometry: Geometry, cells: Index, points: Array
-) -> tuple[Array, Array, npt.NDArray[np.bool_]]:
-    """Return reference coordinates by Newton's method, their gradients, and which are inside."""
+def _clusters(geometry: Geometry, size: int = 64) -> tuple[Index, Array, Array]:
+    """Return rows of cells that lie close together, and a sphere around each row."""
+    order = curve_order(geometry.centres())
+    order = np.append(order, order[-1:].repeat(-len(order) % size)).reshape(-1, size)
+    offsets = geometry.centres()[order]
+    middles = np.einsum("gcx->gx", offsets) / size
+    offsets -= middles[:, None]
+    distances = np.sqrt(np.einsum("gcx,gcx->gc", offsets, offsets))
+    return order, middles, (distances + geometry.kept(_radii)[order]).max(axis=1)
+
+
+def pull_back(geometry: Geometry, cells: Index, points: Array) -> tuple[Array, Array, Mask, Mask]:
+    """Find reference coordinates by Newton's method.
+
+    Returns:
+        They, their gradients, which are inside their cell to round-off, and which are inside to
+        the round-off of the mesh's file.
+    """
     reference = np.tile(geometry.centre, (len(cells), 1))
     nodes = geometry.nodes(cells)
     target, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
     for _ in range(1 if geometry.degree == 1 else 12):
         mapped = np.einsum("kpn,pnx->pkx", geometry.basis(reference), nodes)
-        gradients = barycentric_gradients(mapped[:, 1:])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gradients = np.nan_to_num(barycentric_gradients(mapped[:, 1:]), posinf=0, neginf=0)
         reference += np.einsum("pkx,px->pk", gradients[:, 1:], target - mapped[:, 0])
         # Far outside its cell a curved map may fold over.
         np.clip(reference, -0.25, 1.25, out=reference)
     miss = np.einsum("pn,pnx->px", geometry.basis(reference)[0], nodes) - target
     slack = 4 * geometry.round_off.max() + 1e-10 * np.abs(nodes).max(axis=(1, 2))
-    inside = (barycentric(reference) >= -1e-10 - 4 * geometry.blur(gradients)).all(axis=1)
-    return reference, gradients[:, 1:], inside & (np.abs(miss).max(axis=1) <= slack)
+    found, depth = np.abs(miss).max(axis=1) <= slack, barycentric(reference) + 1e-10
+    inside, nearly = (
+        found & (depth >= -4 * margin(gradients)).all(axis=1)
+        for margin in (geometry.blur, geometry.slack)
+    )
+    return reference, gradients[:, 1:], inside, nearly
 
 
-def _outside_message(
-    geometry: Geometry, centres: Array, radii: Array, points: Array, outside: npt.NDArray, what: str
-) -> str:
+def _outside_message(geometry: Geometry, points: Array, outside: npt.NDArray, what: str) -> str:
     mesh, lines = geometry.mesh, []
+    centres, radii = geometry.centres(), geometry.kept(_radii)
     for number in outside[:10]:
         gaps = np.linalg.norm(centres - points[number], axis=1)
         cells = np.flatnonzero(gaps - radii <= gaps.min(initial=np.inf)).astype(np.int32)

@@ -10,7 +10,13 @@ from basix_masslump._parallel import _platform  # noqa: F401
 from basix_masslump._parallel._collective import collective_errors, warn
 from basix_masslump._parallel._compile import assemble_owned, compile_form, compiler_options
 from basix_masslump._parallel._halo import Exchange, Halo
-from basix_masslump._parallel._numbering import InputOrder, mesh_digest, values_digest
+from basix_masslump._parallel._numbering import (
+    InputOrder,
+    Route,
+    input_cells,
+    mesh_digest,
+    values_digest,
+)
 from basix_masslump._parallel._vectors import (
     diagonal_matrix,
     first_owned,
@@ -28,12 +34,14 @@ __all__ = [
     "Exchange",
     "Halo",
     "InputOrder",
+    "Route",
     "assemble_owned",
     "collective_errors",
     "compile_form",
     "compiler_options",
     "diagonal_matrix",
     "first_owned",
+    "input_cells",
     "local_size",
     "matrix_free",
     "mesh_digest",

@@ -3,7 +3,12 @@
 A node's key is `cell * nodes_per_cell + position`, for the first cell of the input mesh that has
 it. DOLFINx keeps each cell's vertices in input order, and permutes the dofmap so that a position
 always means the same point of the reference cell, whichever way the edges and faces point.
+
+A submesh has no input numbers, and those of a refined mesh follow the partition of its parent.
+Their cells can be numbered `by_position` instead.
 """
+
+import contextlib
 
 from mpi4py import MPI
 
@@ -49,11 +54,11 @@ class InputOrder:
         count: Its length.
     """
 
-    def __init__(self, V: fem.FunctionSpace):
+    def __init__(self, V: fem.FunctionSpace, *, by_position: bool = False):
         comm, nodes = V.mesh.comm, V.dofmap.index_map
         if V.element.needs_dof_transformations:
             raise ValueError("Checkpoints need an element whose unknowns are values at points.")
-        cells, size = _input_cells(V.mesh), V.dofmap.list.shape[1]
+        cells, size = input_cells(V.mesh, by_position=by_position), V.dofmap.list.shape[1]
         keys = np.full(nodes.size_local + nodes.num_ghosts, np.iinfo(np.int64).max)
         for position in range(size):
             np.minimum.at(keys, V.dofmap.list[: len(cells), position], cells * size + position)
@@ -76,28 +81,44 @@ class InputOrder:
         return self._route.back(_unsorted(stretch, self._order))
 
 
-def mesh_digest(mesh: Mesh) -> int:
+def mesh_digest(mesh: Mesh, *, by_position: bool = False) -> int:
     """Return a digest of every input cell's number and coordinates. Collective."""
-    cells = _input_cells(mesh)
+    cells = input_cells(mesh, by_position=by_position)
     # Adding zero turns -0.0 into 0.0.
     x = (mesh.geometry.x[:, : mesh.geometry.dim].astype(np.float64) + 0.0).view(np.uint64)
-    words = _mix(cells.astype(np.uint64))
+    words = scramble(cells.astype(np.uint64))
     for nodes in mesh.geometry.dofmaps[0][: len(cells)].T:
         for coordinate in x.T:
-            words = _mix(words ^ coordinate[nodes])
+            words = scramble(words ^ coordinate[nodes])
     return _total(mesh.comm, words)
 
 
 def values_digest(comm: MPI.Comm, values: npt.NDArray[np.float64], start: int) -> int:
     """Return a digest of an array, of which this rank has the part from `start` on. Collective."""
     places = np.arange(start, start + values.size, dtype=np.uint64)
-    return _total(comm, _mix(_mix(places) ^ values.ravel().view(np.uint64)))
+    return _total(comm, scramble(scramble(places) ^ values.ravel().view(np.uint64)))
 
 
-def _input_cells(mesh: Mesh) -> npt.NDArray[np.int64]:
-    """Return the input numbers of the owned cells."""
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return np.asarray(mesh.topology.original_cell_index[:owned], dtype=np.int64)
+def input_cells(mesh: Mesh, *, by_position: bool = False) -> npt.NDArray[np.int64]:
+    """Return the owned cells' numbers, from 0, in the input of the mesh. Collective.
+
+    With `by_position`, or if the mesh has no such numbers, they follow from the coordinates alone.
+    """
+    comm, dim = mesh.comm, mesh.topology.dim
+    owned = mesh.topology.index_map(dim).size_local
+    if not by_position:
+        with contextlib.suppress(RuntimeError):  # A submesh raises, on every rank.
+            return np.asarray(mesh.topology.original_cell_index[:owned], dtype=np.int64)
+    vertices = mesh.geometry.dofmaps[0][:owned, : dim + 1]
+    words = np.zeros(len(mesh.geometry.x), dtype=np.uint64)
+    for coordinate in (mesh.geometry.x.astype(np.float64) + 0.0).view(np.uint64).T:
+        words = scramble(words ^ coordinate)
+    # Two digests of the set of vertices: one could be the same for two of a billion cells.
+    keys = np.column_stack([w[vertices].sum(axis=1) for w in (words, scramble(words))])
+    route = Route(comm, ((keys[:, 0] >> 32) * comm.size >> 32).astype(np.int64))
+    order = np.lexsort(route.forward(keys).T[::-1])
+    end = comm.scan(len(order))
+    return route.back(_unsorted(np.arange(end - len(order), end), order))
 
 
 def _splitters(comm: MPI.Comm, keys: npt.NDArray[np.int64]) -> npt.NDArray[np.int64]:
@@ -120,7 +141,7 @@ def _unsorted(rows: npt.NDArray, order: npt.NDArray[np.intp]) -> npt.NDArray:
     return result
 
 
-def _mix(words: _Words) -> _Words:
+def scramble(words: _Words) -> _Words:
     """Scramble 64-bit words with one step of SplitMix64 (Steele, Lea and Flood, 2014)."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:

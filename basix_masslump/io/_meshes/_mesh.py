@@ -24,6 +24,7 @@ from basix_masslump.io._meshes._exodus import read_exodus
 from basix_masslump.io._meshes._gmsh import read_gmsh
 from basix_masslump.io._meshes._medit import read_medit
 from basix_masslump.io._meshes._meshio import read_binary_medit, read_vtk, read_vtu
+from basix_masslump.io._meshes._puml import read_puml
 from basix_masslump.io._meshes._raw import Integers, RawMesh, row_keys
 from basix_masslump.io._meshes._xdmf import read_xdmf
 from basix_masslump.reference import real_type
@@ -31,6 +32,7 @@ from basix_masslump.reference import real_type
 _WITH_GROUPS: dict[str, Callable[[Path], RawMesh]] = {
     **dict.fromkeys([".msh", ".msh2", ".msh4"], read_gmsh),
     **dict.fromkeys([".exo", ".e", ".ex2", ".g", ".gen"], read_exodus),
+    ".h5": read_puml,
     ".inp": read_abaqus,
     ".mesh": read_medit,
     ".meshb": read_binary_medit,
