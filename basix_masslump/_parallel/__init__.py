@@ -7,9 +7,11 @@ changes. Importing it checks that a supported DOLFINx is installed.
 from basix_masslump._parallel import _platform  # noqa: F401
 
 # isort: split
-from basix_masslump._parallel._collective import collective_errors, warn
+from basix_masslump._parallel._collective import collective_errors, require_comm, warn
 from basix_masslump._parallel._compile import assemble_owned, compile_form, compiler_options
+from basix_masslump._parallel._extras import require
 from basix_masslump._parallel._halo import Exchange, Halo
+from basix_masslump._parallel._memory import require_memory
 from basix_masslump._parallel._numbering import (
     InputOrder,
     Route,
@@ -48,6 +50,9 @@ __all__ = [
     "owned_size",
     "parts",
     "petsc_vector",
+    "require",
+    "require_comm",
+    "require_memory",
     "sparse_matrix",
     "to_owners",
     "unroll",

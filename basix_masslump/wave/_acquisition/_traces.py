@@ -2,13 +2,17 @@
 
 import math
 import numbers
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
-_Array = npt.NDArray[np.float64]
+from basix_masslump._parallel import require_memory
+from basix_masslump._types import Array
+from basix_masslump.wave._acquisition._components import QUANTITIES, geographic
+from basix_masslump.wave._acquisition._gather import plot_gather
+from basix_masslump.wave._acquisition._seismograms import from_stream, to_stream
 
 # SciPy's signal and interpolation modules are slow to load, so the methods import them.
 
@@ -21,22 +25,25 @@ class Traces:
 
     Attributes:
         times: The sample times, increasing, shape `(time,)`.
-        points: The receivers' positions, shape `(receiver, dimension)`.
+        points: The receivers' positions, shape `(receiver, dimension)`. Where they are unknown,
+            the dimension is 0.
         values: The field, shape `(receiver, component, time)`.
         names: A name for each receiver, or None.
-        quantity: What was recorded, as `Receivers` names it.
+        quantity: What was recorded, as `Receivers` names it, or "fibre" or "probe".
         source: The position of the run's one point source, or None.
+        derivative: How often `differentiate` has been applied: 1 makes a displacement a velocity.
     """
 
-    times: _Array
-    points: _Array
-    values: _Array
+    times: Array
+    points: Array
+    values: Array
     names: tuple[str, ...] | None = None
     quantity: str = "field"
-    source: _Array | None = None
+    source: Array | None = None
+    derivative: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("times", "points", "values"):
+        for name in ["times", "points", "values"] + ["source"] * (self.source is not None):
             array = np.asarray(getattr(self, name))
             if array.dtype.kind not in "fiu":
                 raise ValueError(f"The traces' {name} must be real numbers, not {array.dtype}.")
@@ -52,6 +59,18 @@ class Traces:
             raise ValueError("The traces' times must be finite and increasing.")
         if not np.isfinite(points).all():
             raise ValueError("The traces' points must be finite.")
+        if self.source is not None and not (
+            self.source.ndim == 1 and np.isfinite(self.source).all()
+        ):
+            raise ValueError(f"The traces' source must be one finite point, not {self.source}.")
+        if not (isinstance(self.quantity, str) and self.quantity in QUANTITIES):
+            raise ValueError(
+                f"quantity must be one of {', '.join(QUANTITIES)}, not {self.quantity!r}."
+            )
+        if not isinstance(self.derivative, numbers.Integral) or self.derivative < 0:
+            raise ValueError(f"derivative must be 0, 1, 2 or so on, not {self.derivative!r}.")
+        object.__setattr__(self, "derivative", int(self.derivative))
+        object.__setattr__(self, "names", receiver_names(self.names, len(points)))
 
     @property
     def dt(self) -> float:
@@ -70,6 +89,9 @@ class Traces:
         Args:
             dt: The new sample interval.
             start: The first new time; by default the first recorded one.
+
+        Raises:
+            MemoryError: At once, if the result cannot fit.
         """
         from scipy import signal
 
@@ -79,6 +101,12 @@ class Traces:
         start = first if start is None else start
         if not first <= start <= last:
             raise ValueError(f"start={start:g} is outside the record, {first:g} to {last:g}.")
+        samples = float(last - start) / float(dt) + 1
+        require_memory(
+            8 * samples * (3 + self.values[..., 0].size),
+            f"Traces of {samples:.3g} samples, at dt = {dt:g},",
+            "Choose a longer interval, in the unit of the traces' times.",
+        )
         source = self
         if not self._is_even():
             fine = np.linspace(first, last, 4 * len(self.times))
@@ -105,24 +133,24 @@ class Traces:
             frequency: The frequency whose amplitude is halved.
             order: The order of each pass.
         """
-        from scipy import signal
+        return self._filtered("lowpass", order, frequency=frequency)
 
-        _require_positive("frequency", frequency)
-        if not isinstance(order, numbers.Integral) or order < 1:
-            raise ValueError(f"order must be a positive integer, not {order!r}.")
-        self._require_signal()
-        if frequency >= (nyquist := 0.5 / self.dt):
-            raise ValueError(
-                f"frequency={frequency:g} must be below the Nyquist frequency, {nyquist:g}."
-            )
-        sections = signal.butter(order, frequency / nyquist, output="sos")
-        values = signal.sosfiltfilt(sections, self.values, padlen=len(self.times) - 1)
-        return replace(self, values=values)
+    def bandpass(self, low: float, high: float, order: int = 4) -> "Traces":
+        """Return the traces with only the frequencies from `low` to `high`, and no shift in time.
+
+        A Butterworth filter runs forwards and backwards.
+
+        Args:
+            low: The lower frequency whose amplitude is halved.
+            high: The higher one.
+            order: The order of each pass, at each edge of the band.
+        """
+        return self._filtered("bandpass", order, low=low, high=high)
 
     def differentiate(self) -> "Traces":
         """Return the time derivative at the same times: velocity, for traces of displacement."""
         self._require_signal()
-        return replace(self, values=self._spline()(self.times, 1))
+        return replace(self, values=self._spline()(self.times, 1), derivative=self.derivative + 1)
 
     def plot(self, component: int | None = None, *, normalize: bool = False, ax: Any = None) -> Any:
         """Draw a gather with Matplotlib: receivers across, in their order, and time downwards.
@@ -137,43 +165,79 @@ class Traces:
         Returns:
             The figure, to `savefig` or to show.
         """
-        try:
-            from matplotlib import pyplot as plt
-        except ImportError as error:
-            raise ImportError("Plotting needs Matplotlib: pip install matplotlib") from error
-
         self._require_signal()
-        count, size, _ = self.values.shape
-        if count * size == 0:
-            raise ValueError("These traces have no receivers to plot.")
-        if component is not None and component not in range(-size, size):
-            raise ValueError(f"component must be between 0 and {size - 1}, not {component!r}.")
-        components = list(range(size)) if component is None else [component % size]
-        if ax is None:
-            width = 2 + 4 * len(components)
-            figure = plt.figure(figsize=(width, 6), layout="constrained")
-            ax = figure.subplots(1, len(components), sharey=True)
-        if len(axes := np.ravel(ax)) != len(components):
-            raise ValueError(f"Pass {len(components)} axes, or choose one component.")
-        values = self.values[:, components]
-        peak = abs(values).max(axis=(1, 2) if normalize else None, keepdims=True)
-        values = values / np.where(peak > 0, peak, 1)
-        for axis, k, panel in zip(axes, components, values.swapaxes(0, 1)):
-            if count <= 60:
-                for i, trace in enumerate(panel):
-                    axis.plot(i + trace, self.times, color="black", linewidth=0.6)
-                    axis.fill_betweenx(self.times, i, i + trace.clip(0), color="black", lw=0)
-            else:
-                # Clipping the strongest arrivals lets the weaker ones show.
-                limit = max(float(np.percentile(abs(values), 99)), 1e-3)
-                colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
-                axis.pcolormesh(np.arange(count), self.times, panel.T, **colours)
-            axis.set(xlabel="receiver", ylim=self.times[[-1, 0]])
-            axis.locator_params(axis="x", integer=True)
-            if size > 1:
-                axis.set_title("xyz"[k] if size == self.points.shape[1] <= 3 else f"component {k}")
-        axes[0].set_ylabel("time")
-        return axes[0].figure
+        return plot_gather(self, component, normalize, ax)
+
+    def to_geographic(self, *, up: int = 1, axes: str | None = None) -> "Traces":
+        """Return the traces with points, vectors and tensors along east, north and up.
+
+        Args:
+            up: -1 if the last coordinate points down. x points east, and in 3D y north.
+            axes: Where the mesh's axes point, if otherwise: "NED" is north, east and down.
+        """
+        return geographic(self, up, axes)[0]
+
+    def to_obspy(
+        self,
+        *,
+        origin_time: Any = None,
+        network: str = "XX",
+        location: str = "",
+        channel: str | None = None,
+        up: int = 1,
+        axes: str | None = None,
+    ) -> Any:
+        """Return an ObsPy `Stream` with a trace for each receiver and component.
+
+        Times are taken as seconds, and the axes are those of `to_geographic`. The names are the
+        stations, `R0000` and so on by default; a name such as `IU.ANMO` or `IU.ANMO.00` brings its
+        own network and location. Each `stats` also has `origin_time` and `position`, and with a
+        source `source`, `distance` (horizontal), `azimuth` and `back_azimuth`.
+
+        Args:
+            origin_time: The date and time of t = 0, as `obspy.UTCDateTime` takes it. By default
+                the start of 1970.
+            network: The network code.
+            location: The location code.
+            channel: The first two letters of the channel codes. By default they follow from the
+                sampling rate and the quantity.
+            up: As for `to_geographic`.
+            axes: As for `to_geographic`.
+        """
+        return to_stream(self, origin_time, network, location, channel, up, axes)
+
+    @classmethod
+    def from_obspy(cls, stream: Any, *, origin_time: Any = None) -> "Traces":
+        """Return the traces of a `Stream` whose stations have the same channels and times.
+
+        Components are in the order of their codes, which is east, north, up. The points are each
+        `stats.position`, or have no coordinates.
+
+        Args:
+            stream: The stream.
+            origin_time: The date and time that becomes t = 0. By default `stats.origin_time`, else
+                the first sample, or the start of 1970 if that is within a year of it.
+        """
+        return cls(**from_stream(stream, origin_time))
+
+    def _filtered(self, kind: str, order: int, **corners: float) -> "Traces":
+        from scipy import signal
+
+        for name, frequency in corners.items():
+            _require_positive(name, frequency)
+        if not isinstance(order, numbers.Integral) or order < 1:
+            raise ValueError(f"order must be a positive integer, not {order!r}.")
+        self._require_signal()
+        band = np.array(list(corners.values()), dtype=float)
+        if (np.diff(band) <= 0).any():
+            raise ValueError(f"low={band[0]:g} must be below high={band[1]:g}.")
+        if band[-1] >= (nyquist := 0.5 / self.dt):
+            raise ValueError(
+                f"{name}={band[-1]:g} must be below the Nyquist frequency, {nyquist:g}."
+            )
+        sections = signal.butter(order, band.squeeze() / nyquist, kind, output="sos")
+        values = signal.sosfiltfilt(sections, self.values, padlen=len(self.times) - 1)
+        return replace(self, values=values)
 
     def _is_even(self) -> bool:
         even, step = np.linspace(self.times[0], self.times[-1], len(self.times), retstep=True)
@@ -192,6 +256,23 @@ class Traces:
 
         degree = min(7, len(self.times) - 1)
         return make_interp_spline(self.times, self.values, degree, axis=2)
+
+
+def receiver_names(names: Any, count: int) -> tuple[str, ...] | None:
+    """Return `count` names as a tuple of plain strings; None stays None."""
+    if names is None:
+        return None
+    if isinstance(names, str | bytes | Set | Mapping) or not isinstance(names, Iterable):
+        raise TypeError(f"names must be a list with a name for each receiver, not {names!r}.")
+    names = tuple(names)
+    if len(names) != count:
+        raise ValueError(f"There are {len(names)} names for {count} receivers.")
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"Each name must be a string, not {name!r}: use str(name).")
+        if "\0" in name or name.encode(errors="replace").decode() != name:
+            raise ValueError(f"The name {name!r} is not text that a file can hold.")
+    return tuple(map(str, names))
 
 
 def _require_positive(name: str, value: float) -> None:

@@ -1,3 +1,5 @@
+import re
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -28,6 +30,8 @@ def assert_same(a, b):
     for name in ("times", "points", "values"):
         assert getattr(a, name).shape == getattr(b, name).shape
         assert getattr(a, name).tobytes() == getattr(b, name).tobytes()
+    assert (a.names, a.quantity, a.derivative) == (b.names, b.quantity, b.derivative)
+    assert np.array_equal(a.source, b.source)
 
 
 @pytest.mark.serial
@@ -49,6 +53,42 @@ def test_round_trip_is_exact(suffix, values):
         assert list(path.parent.iterdir()) == [path]
 
 
+AWKWARD = ["", " ", "007", "NaN", "=A1", "+1", "-1", "@a", "a,b;c|d", '"', "\r\n", "%41", "r0 at 1"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("suffix", ["npz", "csv"])
+@given(
+    st.lists(st.lists(st.integers(1, 0x2100).map(chr)).map("".join), max_size=3),
+    st.sampled_from(["field", "divergence"]),
+    st.sampled_from([None, [1 / 3, -2e-9]]),
+)
+def test_version_2_keeps_every_attribute(suffix, names, quantity, source):
+    names = [*AWKWARD, *names]
+    points, values = np.zeros((len(names), 2)), np.ones((len(names), 1, 2))
+    traces = Traces([0, 1], points, values, names, quantity, source, derivative=len(names) % 2)
+    with tempfile.TemporaryDirectory() as folder:
+        io.write_traces(path := Path(folder) / f"a.{suffix}", traces)
+        assert_same(io.read_traces(path), traces)
+        if suffix == "npz":
+            assert np.load(path)["version"] == 2
+        else:  # A spreadsheet finds each name inside one cell that starts as a comment.
+            lines = path.read_text().splitlines()
+            assert lines[0].endswith("version 2") and len(lines) == 8 + 2 * len(names)
+            assert all(re.fullmatch(r"# [\w .%~-]*", line) for line in lines[:-4])
+
+
+def test_one_rank_may_hold_the_traces(comm, folder):
+    for root in {0, comm.size - 1}:
+        mine = shot(start=root) if comm.rank == root else None
+        io.write_traces(folder / f"{root}.npz", mine, comm)
+        assert_same(io.read_traces(folder / f"{root}.npz"), shot(start=root))
+        io.write_traces(folder / f"{root}.sgy", [mine, mine], comm)
+        assert len(io.read_traces(folder / f"{root}.sgy")) == 2
+    with pytest.raises(TypeError, match="not None"):
+        io.write_traces(folder / "a.npz", None, comm)
+
+
 @pytest.mark.parametrize("collective", [False, True])
 def test_all_ranks_may_write_one_path(comm, folder, collective):
     options = {"comm": comm} if collective else {}
@@ -59,7 +99,7 @@ def test_all_ranks_may_write_one_path(comm, folder, collective):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("suffix", ["npz", "csv", "sgy"])
+@pytest.mark.parametrize("suffix", ["npz", "csv", "sgy", "mseed"])
 def test_a_full_disk_keeps_the_earlier_file(folder, full_disk, suffix):
     path = folder / f"shot.{suffix}"
     io.write_traces(path, shot())
@@ -71,8 +111,10 @@ def test_a_full_disk_keeps_the_earlier_file(folder, full_disk, suffix):
 
 
 @pytest.mark.serial
-def test_csv_after_a_spreadsheet(folder):
-    io.write_traces(folder / "a.csv", shot())
+@pytest.mark.parametrize("names", [None, ['=1+1;"a",\n# end', "007 é\t"]])
+def test_csv_after_a_spreadsheet(folder, names):
+    traces = replace(shot(), names=names, source=names and [0.5, 1, 2])
+    io.write_traces(folder / "a.csv", traces)
     lines = [
         f'"{line}";;;'
         if line.startswith("#")
@@ -80,14 +122,14 @@ def test_csv_after_a_spreadsheet(folder):
         for line in (folder / "a.csv").read_text().splitlines()
     ]
     (folder / "a.csv").write_text("\r\n".join([*lines, ";;;", ""]), encoding="utf-8-sig")
-    assert_same(io.read_traces(folder / "a.csv"), shot())
+    assert_same(io.read_traces(folder / "a.csv"), traces)
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("a.csv", lambda b: b.replace(b"version 1", b"version 2"), "version 2.*Upgrade"),
+        ("a.csv", lambda b: b.replace(b"version 1", b"version 3"), "version 3.*Upgrade"),
         ("a.csv", lambda b: b[: len(b) // 2], "truncated"),
         ("a.csv", lambda b: b[:-6], "truncated"),
         ("a.csv", lambda b: b.replace(b"\n0.0,", b"\nzero,"), "line 6.*zero"),
@@ -96,7 +138,14 @@ def test_csv_after_a_spreadsheet(folder):
         ("a.npz", lambda b: b[:-30], "truncated"),
         ("a.npz", lambda b: b[:4000] + b"damage" + b[4006:], "corrupt"),
         ("a.npz", lambda b: b"", "empty"),
-        ("a.sgy", lambda b: b, "segyio or ObsPy"),
+        ("a.csv", lambda b: b.replace(b"version 1", b"version 2"), "lacks the line '# quantity"),
+        ("a.sgy", lambda b: b[:-30], "truncated"),
+        ("a.sgy", lambda b: b[:-1040], "truncated"),
+        ("a.sgy", lambda b: b[:100], "truncated"),
+        ("a.mseed", lambda b: b[:-30], "truncated"),
+        ("a.mseed", lambda b: b[:-4096], "R0001 lacks the channel CXZ"),
+        ("a.mseed", lambda b: b + b, "a gap or an overlap"),
+        ("a.mseed", lambda b: b"text" * 200, "corrupt"),
     ],
 )
 def test_bad_files(folder, name, change, message):
@@ -111,7 +160,7 @@ def test_bad_files(folder, name, change, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
         ({"version": 1, "times": [0.0]}, "lacks"),
         ({"version": 1, "times": [None], "points": [], "values": []}, "allow_pickle=False"),
     ],
@@ -190,3 +239,20 @@ def test_bad_arguments(folder):
         io.write_traces(folder / "a.txt", shot())
     with pytest.raises(TypeError, match=r"run\(receivers\)"):
         io.write_traces(folder / "a.npz", None)
+    with pytest.raises(TypeError, match="Only SEG-Y holds a list"):
+        io.write_traces(folder / "a.npz", [shot(), shot()])
+    with pytest.raises(TypeError, match="path comes first"):
+        io.write_traces(shot(), folder / "a.npz")
+    with pytest.raises(TypeError, match=r"starttime is no option of \.mseed.*origin_time"):
+        io.write_traces(folder / "a.mseed", shot(), starttime=0)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("module", "suffix", "extra"),
+    [("segyio", "sgy", "io"), ("obspy", "mseed", "obspy"), ("obspy.io.sac", "sac", "obspy")],
+)
+def test_a_missing_library_names_its_extra(folder, monkeypatch, module, suffix, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"basix-masslump\[{extra}\]"):
+        io.write_traces(folder / f"a.{suffix}", shot())

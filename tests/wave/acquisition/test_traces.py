@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -54,6 +56,47 @@ def test_lowpass_has_the_butterworth_gain_and_no_delay(frequency, order):
     assert abs(result.values[0, 0] - gain * wave)[500:-500].max() < 1e-8
 
 
+@pytest.mark.parametrize("frequency", [8, 20, 30, 45, 70])
+def test_bandpass_has_the_butterworth_gain_and_no_delay(frequency):
+    wave = np.cos(2 * np.pi * frequency * TIMES)
+    w, low, high = np.tan(np.pi * np.array([frequency, 20, 45]) * 1e-3)
+    gain = 1 / (1 + ((w**2 - low * high) / (w * (high - low))) ** 6)
+    result = single(wave).bandpass(20, 45, order=3)
+    assert abs(result.values[0, 0] - gain * wave)[750:-750].max() < 1e-8
+
+
+def test_every_method_keeps_the_description():
+    traces = replace(single(TIMES), names=np.array(["a"]), quantity="pressure", source=(1, 2))
+    result = traces.differentiate().lowpass(9).bandpass(1, 5).resample(0.01).differentiate()
+    assert (result.names, result.quantity, result.derivative) == (("a",), "pressure", 2)
+    assert result.source.tolist() == [1, 2] and traces.derivative == 0
+
+
+@pytest.mark.parametrize("dt", [1e-12, 1e-320])
+def test_a_record_that_cannot_fit_is_refused(dt):
+    with pytest.raises(MemoryError, match=r"samples.* GB"):
+        single(TIMES).resample(dt)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "derivative", "titles"),
+    [
+        ("field", 1, ["velocity x", "velocity y"]),
+        ("strain", 1, ["strain rate xx", "strain rate yy", "strain rate xy"]),
+        ("pressure", 0, ["pressure"]),
+    ],
+)
+def test_panels_are_titled_by_the_quantity(quantity, derivative, titles):
+    from matplotlib import pyplot as plt
+
+    plt.switch_backend("agg")
+    values = np.ones((1, len(titles), 2))
+    figure = Traces([0, 1], [[0, 0]], values, ["$a^$"], quantity, None, derivative).plot()
+    assert [axis.get_title() for axis in figure.axes] == titles
+    assert figure.axes[0].get_xticklabels()[0].get_window_extent().height > 0  # It is no formula.
+    plt.close(figure)
+
+
 def test_derivative_is_accurate_up_to_the_ends():
     omega = 2 * np.pi * 25
     velocity = single(np.sin(omega * TIMES + 1)).differentiate()
@@ -93,6 +136,17 @@ def test_gather_shows_the_traces(tmp_path):
         (lambda t: t.resample(0.1, start=0), "outside the record"),
         (lambda t: t.lowpass(600), "Nyquist frequency, 500"),
         (lambda t: t.lowpass(6, order=0), "order"),
+        (lambda t: t.bandpass(9, 3), "low=9 must be below high=3"),
+        (lambda t: t.bandpass(9, 500), "high=500 must be below the Nyquist"),
+        (lambda t: t.bandpass(0, 5), "low must be a positive"),
+        (lambda t: replace(t, names=["a", "b"]), "2 names for 1 receivers"),
+        (lambda t: replace(t, names=["a\0"]), "not text"),
+        (lambda t: replace(t, quantity="velocity"), "one of field, gradient"),
+        (lambda t: replace(t, source=[[0, 0]]), "one finite point"),
+        (lambda t: replace(t, derivative=-1), "derivative"),
+        (lambda t: t.to_geographic(up=0), "up must be"),
+        (lambda t: t.to_geographic(axes="EW"), "each of the mesh's 2 axes"),
+        (lambda t: t.to_geographic(axes="EU", up=-1), "contradicts"),
         (lambda t: t.plot(3), "component"),
         (lambda t: single(TIMES[:1], TIMES[:1]).differentiate(), "two samples"),
         (lambda t: single(np.where(TIMES < 1, 0, np.nan)).lowpass(5), "not finite at t = 1"),
@@ -101,3 +155,49 @@ def test_gather_shows_the_traces(tmp_path):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(single(packet(TIMES, 5)))
+
+
+@pytest.mark.parametrize("names", ["a", [7], {"a"}, 3])
+def test_names_are_a_list_of_strings(names):
+    with pytest.raises(TypeError, match="name"):
+        replace(single(TIMES), names=names)
+
+
+def recorded(frame):
+    """What receivers give for one linear field, on a mesh whose axes are the rows of `frame`."""
+    dim = len(frame)
+    G = frame @ np.arange(1.0, 10).reshape(3, 3) ** 2 @ frame.T
+    x = frame @ [1.0, 2, 3]
+    pairs = (
+        [(0, 0), (1, 1), (0, 1)] if dim == 2 else [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
+    )
+    values = {
+        "field": G @ x,
+        "gradient": G.ravel(),
+        "strain": [G[i, j] + G[j, i] for i, j in pairs],
+        "rotation": [
+            G[j, i] - G[i, j] for i, j in [(1, 2), (2, 0), (0, 1)][-1 if dim == 2 else 0 :]
+        ],
+        "divergence": [np.trace(G)],
+    }
+    return {
+        name: Traces([0, 1], [x], np.outer(v, [1, 1])[None], quantity=name, source=2 * x)
+        for name, v in values.items()
+    }
+
+
+@pytest.mark.parametrize("axes", ["ENU", "END", "NED", "USE", "NEU", "DWS", "EU", "ED", "DN", "NW"])
+def test_any_axes_give_the_same_geographic_traces(axes):
+    compass = dict(zip("ENUWSD", np.vstack([np.eye(3), -np.eye(3)])))
+    frame = np.array([compass[letter] for letter in axes])
+    plain = np.eye(3)[abs(frame).any(axis=0)]
+    for name, expected in recorded(plain).items():
+        found = recorded(frame)[name].to_geographic(axes=axes)
+        assert np.array_equal(found.values, expected.values), name
+        assert np.array_equal(
+            [found.points[0], found.source], [expected.points[0], expected.source]
+        )
+    # A plane's rotation is that component of the rotation in space which is normal to it.
+    space = {trace.id: trace.data[0] for trace in recorded(np.eye(3))["rotation"].to_obspy()}
+    for trace in recorded(frame)["rotation"].to_obspy(axes=axes):
+        assert trace.data[0] == space[trace.id]
