@@ -4,10 +4,12 @@ Cells and points have numbers that do not depend on the number of ranks. Each ra
 only its share of them, and the box is partitioned into blocks without a graph partitioner.
 """
 
+import functools
 import itertools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, ParamSpec
 
 from basix_masslump import _parallel  # noqa: F401
 
@@ -20,11 +22,19 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
+from basix_masslump._parallel import (
+    collective_errors,
+    create_partitioned,
+    require_comm,
+    require_memory,
+    warn,
+)
+from basix_masslump._types import Array, Index
 from basix_masslump.reference import real_type
 
 __all__ = ["create_box", "create_rectangle"]
 
-_Floats = npt.NDArray[np.float64]
+_P = ParamSpec("_P")
 _Integers = npt.NDArray[np.int64]
 
 # Lengths that differ by less than this fraction count as equal.
@@ -34,7 +44,23 @@ _ROUND_OFF = 1e-9
 # triangles at the ends of the rows would cost two fifths of the time step.
 _MARGIN = 0.4
 
+# The bytes per cell that DOLFINx needs at least while it builds a mesh.
+_BYTES_PER_CELL = 280
 
+
+def _comm_first(create: Callable[_P, Mesh]) -> Callable[_P, Mesh]:
+    """Name a forgotten communicator, where Python would complain of a missing `size`."""
+
+    @functools.wraps(create)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> Mesh:
+        comm = args[0] if args else kwargs.get("comm")
+        require_comm(comm, f"lattice.{create.__name__}(comm, points, size)")
+        return create(*args, **kwargs)
+
+    return checked
+
+
+@_comm_first
 def create_box(
     comm: MPI.Comm,
     points: npt.ArrayLike,
@@ -56,10 +82,12 @@ def create_box(
         interfaces: Heights z that cell faces must follow.
         dtype: The float type of the coordinates; DOLFINx's default if not given.
     """
-    low, high = _corners(points, size, 3)
-    z, planes = _levels(low[2], high[2], size, interfaces)
-    axes = [_levels(low[0], high[0], size)[0], _levels(low[1], high[1], size)[0], z]
-    counts = tuple(len(axis) - 1 for axis in axes)
+    low, high, heights, real = _arguments(comm, 3, points, size, interfaces, dtype)
+    layers = [_layers(low[i], high[i], size, heights if i == 2 else ()) for i in range(3)]
+    counts = tuple(each.planes[-1] for each in layers)
+    _require_room(comm, 12 * math.prod(counts), 4, size)
+    axes, planes = [each.levels() for each in layers], layers[2].planes
+    _check_spacing(comm, axes, real)
     grid = tuple(len(axis) for axis in axes)
     num_corners = math.prod(grid)
 
@@ -90,10 +118,12 @@ def create_box(
     x = np.column_stack(
         [np.r_[line[i], (line[j] + line[j + 1]) / 2] for line, i, j in zip(axes, corners, centres)]
     )
-    owners = np.repeat(_owners(comm.size, index, counts), 12)
-    return _create_mesh(comm, "tetrahedron", cells.reshape(-1, 4), x, owners, dtype)
+    owners = np.repeat(_owners(comm, comm.size, index, counts), 12) if comm.size > 1 else None
+    element = basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,), dtype=real)
+    return create_partitioned(comm, cells.reshape(-1, 4), element, x, owners)
 
 
+@_comm_first
 def create_rectangle(
     comm: MPI.Comm,
     points: npt.ArrayLike,
@@ -105,7 +135,8 @@ def create_rectangle(
     """Mesh a rectangle with rows of near-equilateral triangles. Collective.
 
     The cells at the left and right sides are widened, so that they do not limit the time step.
-    Their edges reach 1.4 `size`, as those on the faces of `create_box` do.
+    Their edges reach 1.4 `size`, as those on the faces of `create_box` do. They also have 1.4 times
+    the area, so they resolve a frequency that is 15 % lower, and `wave.survey` reports that one.
 
     Args:
         comm: The communicator.
@@ -114,21 +145,24 @@ def create_rectangle(
         interfaces: Heights y that cell edges must follow.
         dtype: The float type of the coordinates; DOLFINx's default if not given.
     """
-    low, high = _corners(points, size, 2)
-    y, _ = _levels(low[1], high[1], size * math.sqrt(3) / 2, interfaces)
+    low, high, heights, real = _arguments(comm, 2, points, size, interfaces, dtype)
+    rows = _layers(low[1], high[1], size * math.sqrt(3) / 2, heights)
     width = (high[0] - low[0]) / size * (1 - _ROUND_OFF)
     n = 1 if width <= 1 else max(2, math.ceil(width - 2 * _MARGIN))
+    counts = (rows.planes[-1], 2 * n + 1)
+    _require_room(comm, math.prod(counts), 3, size)
     margin = (high[0] - low[0]) * _MARGIN / (n + 2 * _MARGIN)
     columns = np.linspace(low[0] + margin, high[0] - margin, 2 * n + 1)
     columns[[0, -1]] = low[0], high[0]
-    counts = (len(y) - 1, 2 * n + 1)
+    y = rows.levels()
+    _check_spacing(comm, [columns, y], real)
 
     # Positions along a line count half edges. Even lines have points at 0, 2, ..., 2n; odd
     # lines at -1, 1, ..., 2n + 1, of which the outer two are moved onto the boundary.
     def number(line: _Integers, position: _Integers) -> _Integers:
         return line * (n + 1) + line // 2 + (position + 1) // 2
 
-    index = row, k = np.unravel_index(_share(comm, math.prod(counts)), counts)
+    row, k = np.unravel_index(_share(comm, math.prod(counts)), counts)
     apex, base = row + (row + k) % 2, row + (row + k + 1) % 2
     cells = np.column_stack([number(apex, k), number(base, k - 1), number(base, k + 1)])
 
@@ -136,11 +170,41 @@ def create_rectangle(
     odd = rest > n
     position = np.clip(2 * rest - odd * (2 * n + 3), 0, 2 * n)
     x = np.column_stack([columns[position], y[2 * pair + odd]])
-    return _create_mesh(comm, "triangle", cells, x, _owners(comm.size, index, counts), dtype)
+    owners = _owners(comm, comm.size, (row, k // 2), (counts[0], n + 1)) if comm.size > 1 else None
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,), dtype=real)
+    return create_partitioned(comm, cells, element, x, owners)
 
 
-def _corners(points: npt.ArrayLike, size: float, dimension: int) -> tuple[_Floats, _Floats]:
-    """Check the arguments, and return the lowest and the highest corner."""
+def _arguments(
+    comm: MPI.Comm,
+    dimension: int,
+    points: npt.ArrayLike,
+    size: float,
+    interfaces: npt.ArrayLike,
+    dtype: npt.DTypeLike | None,
+) -> tuple[Array, Array, Array, np.dtype]:
+    """Return the lowest and the highest corner, the interfaces and the float type. Collective."""
+    with collective_errors(comm):
+        low, high = _corners(points, size, dimension)
+        heights = _heights(interfaces, low[-1], high[-1])
+        real = real_type(dtype, dolfinx.default_real_type)
+    given = np.r_[low, high, float(size), np.sort(heights, axis=None)]
+    first = comm.bcast(given)
+    same = len(given) == len(first) and np.allclose(given, first, rtol=_ROUND_OFF)
+    if not comm.allreduce(same, MPI.LAND):
+        raise ValueError("Every rank must give the same points, size and interfaces.")
+    if isinstance(size, numbers.Integral) and size >= 2 * (high - low).max():
+        warn(
+            f"size={size} exceeds the whole box, {(high - low).tolist()}. It is the length of the "
+            "cells' edges, not their number.",
+            comm,
+        )
+    if sum(length > 1 for length in heights.shape) > 1:
+        warn("interfaces takes heights, not points: each of its numbers became an interface.", comm)
+    return low, high, heights, real
+
+
+def _corners(points: npt.ArrayLike, size: float, dimension: int) -> tuple[Array, Array]:
     if not (isinstance(size, numbers.Real) and 0 < size < math.inf):
         raise ValueError(f"size must be one positive length, the cells' edge, not {size!r}.")
     try:
@@ -162,11 +226,16 @@ def _corners(points: npt.ArrayLike, size: float, dimension: int) -> tuple[_Float
     return low, high
 
 
-def _levels(
-    low: float, high: float, size: float, interfaces: npt.ArrayLike = ()
-) -> tuple[_Floats, list[int]]:
-    """Divide each layer evenly. Return the coordinates, and the indices of the layers' ends."""
-    heights = np.sort(np.asarray(interfaces, dtype=np.float64), axis=None)
+def _heights(interfaces: npt.ArrayLike | None, low: float, high: float) -> Array:
+    try:
+        listed = isinstance(interfaces, Iterable) and not isinstance(interfaces, str | np.ndarray)
+        given = () if interfaces is None else list(interfaces) if listed else interfaces  # type: ignore[arg-type]
+        heights = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"interfaces must be the heights of flat layers, not {interfaces!r}. For other shapes, "
+            "move the mesh's points afterwards."
+        ) from None
     slack = _ROUND_OFF * (high - low)
     outside = heights[~((heights >= low - slack) & (heights <= high + slack))]
     if outside.size:
@@ -174,14 +243,64 @@ def _levels(
             f"The interfaces {outside.tolist()} lie outside the box, whose last coordinate runs "
             f"from {low:g} to {high:g}."
         )
+    return heights
+
+
+class _Layers(NamedTuple):
+    """The ends of the layers along an axis: their coordinates, and their places in `levels`."""
+
+    ends: list[float]
+    planes: list[int]
+
+    def levels(self) -> Array:
+        """Return the coordinates that divide each layer evenly."""
+        layers = zip(itertools.pairwise(self.ends), np.diff(self.planes))
+        return np.concatenate([self.ends[:1], *(np.linspace(*z, n + 1)[1:] for z, n in layers)])
+
+
+def _layers(low: float, high: float, size: float, interfaces: npt.ArrayLike) -> _Layers:
+    heights, slack = np.sort(interfaces, axis=None), _ROUND_OFF * (high - low)
     distinct = (np.diff(heights, prepend=low) > slack) & (heights < high - slack)
     ends = [low, *heights[distinct], high]
-    levels, planes = [np.array([low])], [0]
-    for bottom, top in itertools.pairwise(ends):
-        count = math.ceil((top - bottom) / size * (1 - _ROUND_OFF))
-        levels.append(np.linspace(bottom, top, count + 1)[1:])
-        planes.append(planes[-1] + count)
-    return np.concatenate(levels), planes
+    counts = (math.ceil(thickness / size * (1 - _ROUND_OFF)) for thickness in np.diff(ends))
+    return _Layers(ends, [0, *itertools.accumulate(counts)])
+
+
+def _require_room(comm: MPI.Comm, cells: int, vertices: int, size: float) -> None:
+    """Refuse a number of cells that the ranks cannot hold. Collective."""
+    what = f"A lattice of {cells:,} cells (size={size:g})"
+    share, most = -(-cells // comm.size), np.iinfo(np.int32).max // vertices
+    machines = comm.allgather(MPI.Get_processor_name())
+    with collective_errors(comm):
+        require_memory(
+            _BYTES_PER_CELL * share * machines.count(machines[comm.rank]),
+            what,
+            "Check the unit of size, raise it, or spread the ranks over more machines.",
+        )
+    if share > most:
+        raise ValueError(
+            f"{what} is too large for DOLFINx's 32-bit indices, which number at most {most:,} "
+            f"cells on a rank. Raise size, or use at least {-(-cells // most)} ranks."
+        )
+
+
+def _check_spacing(comm: MPI.Comm, axes: Sequence[Array], real: np.dtype) -> None:
+    """Refuse cells that rounding would flatten, and warn of those that are nearly flat."""
+    longest = max(np.diff(axis).max() for axis in axes)
+    for name, axis in zip("xyz", axes):
+        gaps = np.diff(axis)
+        points = np.c_[axis[:-1], axis[:-1] + gaps / 2, axis[1:]] if len(axes) == 3 else axis
+        if (np.diff(points.astype(real)) <= 0).any():
+            raise ValueError(
+                f"{real} cannot tell apart points {gaps.min():.3g} from each other at {name} = "
+                f"{axis[gaps.argmin()]:g}. Move the origin nearer, or keep the mesh in float64."
+            )
+        if gaps.min() < 1e-3 * longest:
+            warn(
+                f"The cells at {name} = {axis[gaps.argmin()]:g} are only {gaps.min():.3g} thick, "
+                f"against {longest:.3g}, and will set the time step. Check points and interfaces.",
+                comm,
+            )
 
 
 def _share(comm: MPI.Comm, count: int) -> _Integers:
@@ -189,34 +308,29 @@ def _share(comm: MPI.Comm, count: int) -> _Integers:
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
-def _owners(ranks: int, index: Sequence[_Integers], counts: Sequence[int]) -> _Integers:
-    """Assign the entries of a grid to ranks, in compact blocks of nearly equal size."""
-    parts = np.ones(len(counts), dtype=int)
-    for factor in sorted(MPI.Compute_dims(ranks, 16), reverse=True):
-        parts[np.argmax(counts / parts)] *= factor
-    scale = parts / counts
-    inside = [(i + 0.5) * blocks_per_entry % 1 for i, blocks_per_entry in zip(index, scale)]
-    blocks = []
-    for axis, part in enumerate(parts):
-        # A cut steps from one plane to the next inside every block that it bounds, at the place
-        # that gives each side its share.
-        step = inside[axis - 1] + (inside[axis - 2] - 0.5) * scale[axis - 1]
-        blocks.append(np.clip((index[axis] + step) * scale[axis], 0, part - 1).astype(int))
-    return np.ravel_multi_index(blocks, tuple(parts))
+def _owners(comm: MPI.Comm, ranks: int, index: Sequence[_Integers], shape: Sequence[int]) -> Index:
+    """Assign entries of a grid to `ranks` compact blocks of equal size. Collective.
 
+    The grid is cut into slabs, each slab into columns and each column into blocks. A piece is as
+    large as its number of ranks asks for, so that number need have no factors.
+    """
+    piece, first_ranks = np.zeros(len(index[0]), dtype=np.int64), [0, ranks]
+    axes = np.argsort(shape)
+    for done, axis in enumerate(axes):
+        # Each entry's place, were all ranks' entries sorted by their piece and then along the axis.
+        plane = piece * shape[axis] + index[axis]
+        here = np.bincount(plane, minlength=(len(first_ranks) - 1) * shape[axis])
+        up_to_here, everywhere = np.empty_like(here), np.empty_like(here)
+        comm.Scan(here, up_to_here)
+        comm.Allreduce(here, everywhere)
+        place = (everywhere.cumsum() - everywhere + up_to_here - here.cumsum())[plane]
+        place[np.argsort(plane, kind="stable")] += np.arange(len(plane))
 
-def _create_mesh(
-    comm: MPI.Comm,
-    cell: str,
-    cells: _Integers,
-    x: _Floats,
-    owners: _Integers,
-    dtype: npt.DTypeLike | None,
-) -> Mesh:
-    real = real_type(dtype, dolfinx.default_real_type)
-    element = basix.ufl.element("Lagrange", cell, 1, shape=x.shape[1:], dtype=real)
-
-    def partitioner(*_: object) -> object:
-        return dolfinx.graph.adjacencylist(owners.astype(np.int32)[:, None])._cpp_object
-
-    return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner if comm.size > 1 else None)
+        uncut, cuts = [shape[i] for i in axes[done:]], [0]
+        for first, last in itertools.pairwise(first_ranks):
+            edge = (math.prod(uncut) / (last - first)) ** (1 / len(uncut))
+            parts = min(max(1, round(shape[axis] / edge)), last - first)
+            cuts += [first + (last - first) * (k + 1) // parts for k in range(parts)]
+        first_ranks, total = cuts, int(everywhere.sum())
+        piece = np.searchsorted([total * rank // ranks for rank in cuts[1:]], place, side="right")
+    return piece.astype(np.int32)

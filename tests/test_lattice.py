@@ -2,6 +2,7 @@ import itertools
 import math
 import subprocess
 import sys
+import tracemalloc
 
 from mpi4py import MPI
 
@@ -79,6 +80,7 @@ def test_triangles_are_equilateral_away_from_the_sides(comm):
     assert at_sides.sum() == 16 and len(cells) == 44
     edges = edge_lengths(cells)
     assert np.allclose(edges[~at_sides], 1)
+    assert measures(cells).max() == pytest.approx(1.4 * math.sqrt(3) / 4)
     # A thin cell would set the time step: none is much lower than an equilateral one.
     assert (2 * measures(cells) / edges.max(axis=1)).min() > 0.7 * math.sqrt(3) / 2
 
@@ -95,13 +97,83 @@ def test_numbering_is_the_same_on_any_ranks(comm, dim, size):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ranks", [2, 7, 12, 64])
-def test_many_ranks_get_balanced_compact_blocks(ranks):
-    index = np.indices((41, 37, 30))
-    owners = lattice._owners(ranks, tuple(index), index.shape[1:])
-    assert np.allclose(np.bincount(owners.ravel()), owners.size / ranks, rtol=0.05)
-    cut = sum(np.count_nonzero(np.diff(owners, axis=axis)) for axis in range(3))
-    assert cut < 2.2 * 3 * (ranks ** (1 / 3) - 1) * owners.size ** (2 / 3)
+@pytest.mark.parametrize("shape", [(41, 37, 30), (200, 3, 90), (150, 260)])
+@pytest.mark.parametrize("ranks", [2, 3, 7, 12, 61, 64, 127, 2 * 53])
+def test_any_number_of_ranks_gets_equal_compact_blocks(ranks, shape):
+    index = np.indices(shape).reshape(len(shape), -1)
+    owners = lattice._owners(MPI.COMM_SELF, ranks, index, shape).reshape(shape)
+    assert np.ptp(np.bincount(owners.ravel(), minlength=ranks)) <= 1
+    cut = sum(np.count_nonzero(np.diff(owners, axis=axis)) for axis in range(len(shape)))
+    # Against perfect cubes, or squares where the box is too thin for those.
+    long = np.array([length for length in shape if length > 3])
+    edge = (long.prod() / ranks) ** (1 / len(long))
+    assert cut < 1.35 * owners.size * (1 / edge - 1 / long).sum() + owners.size / long.max() / 2
+
+
+def test_the_blocks_do_not_depend_on_who_generates_the_cells(comm):
+    shape = (5, 7, 6)
+    alone, shared = (
+        lattice._owners(c, 11, np.unravel_index(lattice._share(c, 210), shape), shape)
+        for c in (MPI.COMM_SELF, comm)
+    )
+    assert np.array_equal(np.concatenate(comm.allgather(shared)), alone)
+
+
+@pytest.mark.serial
+def test_python_allocates_little_more_than_the_table_of_cells(comm):
+    tracemalloc.start()
+    lattice.create_box(comm, [(0, 0, 0), (12, 12, 12)], 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * 32 * 12**4
+
+
+@pytest.mark.parametrize(
+    ("corner", "size"), [((1, 1, 1), 1e-4), ((1e12, 1, 1), 1), ((1, 1), 1e-6), ((1e12, 1), 1)]
+)
+def test_a_lattice_beyond_the_memory_is_refused(comm, corner, size):
+    with pytest.raises(MemoryError, match=r"lattice of [\d,]+ cells.* GB"):
+        CREATE[len(corner)](comm, [np.zeros(len(corner)), corner], size)
+
+
+def test_a_lattice_beyond_the_indices_is_refused(comm, monkeypatch):
+    monkeypatch.setattr(lattice, "require_memory", lambda *_: None)
+    monkeypatch.setattr(lattice, "_share", None)  # Should the check fail, allocate nothing.
+    with pytest.raises(ValueError, match=r"12,000,000,000 cells.*32-bit.*at least 23 ranks"):
+        lattice.create_box(comm, [(0, 0, 0), (1, 1, 1)], 1e-3)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_forgotten_or_misplaced_communicator_is_named(comm, dim):
+    box = [[0] * dim, [1] * dim]
+    for arguments in (box, 0.5), (box, 0.5, comm), (None, box, 0.5):
+        with pytest.raises(TypeError, match=r"MPI communicator.*\(comm, points, size\)"):
+            CREATE[dim](*arguments)
+    assert CREATE[dim](size=0.5, points=box, comm=comm).topology.dim == dim
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize(("size", "message"), [(0.4, "the same points"), (-1, "positive length")])
+def test_one_rank_with_other_arguments_stops_all(comm, size, message):
+    with pytest.raises(ValueError, match=message):
+        lattice.create_rectangle(comm, [(0, 0), (1, 1)], size if comm.rank == 1 else 0.5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"size": 8}, "not their number"),
+        ({"interfaces": [(0, 0.3), (1, 0.6)]}, "heights, not points"),
+        ({"interfaces": [0.3, 0.30001]}, "y = 0.3 are only 1e-05 thick"),
+        ({"interfaces": None}, None),
+        ({"interfaces": {0.3, 0.6}}, None),
+        ({"interfaces": 0.3, "size": 1}, None),
+    ],
+)
+def test_likely_slips_get_one_warning(comm, recwarn, change, message):
+    lattice.create_rectangle(comm, **{"points": [(0, 0), (1, 1)], "size": 0.5, **change})
+    expected = [True] if message and comm.rank == 0 else []
+    assert [message in str(warning.message) for warning in recwarn] == expected
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -122,6 +194,8 @@ def test_single_precision(comm, dim):
         ({"points": [(0, 0, 0), (1, 1, 0)]}, "differ in every coordinate"),
         ({"interfaces": [0.5, -0.5]}, r"\[-0.5\] lie outside"),
         ({"interfaces": [np.nan]}, "lie outside"),
+        ({"interfaces": np.sin}, "heights of flat layers"),
+        ({"points": [(0, 4e6, 0), (1, 4e6 + 1, 1)], "size": 0.25, "dtype": "f4"}, "y = 4e.06"),
         ({"dtype": int}, "float32 or float64"),
     ],
 )

@@ -7,8 +7,9 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner
 
 from basix_masslump._types import Index
 
@@ -41,12 +42,25 @@ def coordinate_element(mesh: Mesh) -> fem.CoordinateElement:
 def create_partitioned(
     comm: MPI.Comm, cells: npt.NDArray[np.int64], element: Any, x: npt.NDArray, owners: Index | None
 ) -> Mesh:
-    """Create a mesh without ghost cells, whose cells go to the ranks `owners`. Collective.
+    """Create a mesh without ghost cells, as `dolfinx.mesh.create_mesh` does. Collective.
 
-    On one rank `owners` can be None.
+    Args:
+        comm: The communicator.
+        cells: This rank's share of the cells.
+        element: The UFL element of the coordinates.
+        x: This rank's share of the points.
+        owners: The rank that each cell goes to, or None to have DOLFINx's partitioner decide.
     """
 
-    def partitioner(*_: object) -> object:
-        return _unwrapped(dolfinx.graph.adjacencylist(np.reshape(owners, (-1, 1))))  # type: ignore[arg-type]
+    def given(*_: object) -> object:
+        return _unwrapped(dolfinx.graph.adjacencylist(np.asarray(owners)[:, None]))
 
-    return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner if comm.size > 1 else None)
+    partitioner = None
+    if comm.size > 1:
+        partitioner = create_cell_partitioner(GhostMode.none, 2) if owners is None else given
+    # Given a plain table, the binding first tries it as a list and makes an array of every cell.
+    tables = [np.ascontiguousarray(cells, dtype=np.int64).ravel()]
+    cmap = fem.coordinate_element(element.basix_element)
+    x = np.ascontiguousarray(x, dtype=cmap.dtype)
+    mesh = dolfinx.cpp.mesh.create_mesh(comm, tables, [_unwrapped(cmap)], x, partitioner, 2)
+    return Mesh(mesh, ufl.Mesh(element))
