@@ -6,6 +6,7 @@ import hashlib
 import logging
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -13,6 +14,14 @@ import tempfile
 from pathlib import Path
 
 SOURCES = Path(__file__).parent / "c"
+
+# Under these flags the compiler removes the test for a field that is not finite, or links code that
+# makes the whole process flush subnormal numbers to zero once the library is loaded.
+_FAST_MATH = re.compile(
+    r"-Ofast|-mdaz-ftz|-ffp-model=(fast|aggressive)|-fno-honor-(nans|infinities)"
+    r"|--?f?(fast-math|finite-math-only|unsafe-math-optimizations|associative-math)"
+)
+_FAST_MATH_MACRO = re.compile(r"#define __(FAST_MATH|FINITE_MATH_ONLY|ASSOCIATIVE_MATH)__ 1")
 
 _log = logging.getLogger("basix_masslump")
 
@@ -29,7 +38,18 @@ def compiler_command() -> list[str]:
         )
     native = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
     flags = shlex.split(os.environ.get("MASSLUMP_CFLAGS", native))
-    return [*compiler, "-std=gnu11", "-O3", "-ffp-contract=fast", *flags]
+    return _without_fast_math((*compiler, "-std=gnu11", "-O3", "-ffp-contract=fast", *flags))[:]
+
+
+@functools.cache
+def _without_fast_math(command: tuple[str, ...]) -> list[str]:
+    if dropped := [word for word in command if _FAST_MATH.fullmatch(word)]:
+        _log.warning(
+            "The kernel is compiled without %s, which would hide a run that blows up or change "
+            "the arithmetic of the whole process. Remove that from CC and MASSLUMP_CFLAGS.",
+            shlex.join(dropped),
+        )
+    return [word for word in command if word not in dropped]
 
 
 def build(header: str) -> Path:
@@ -63,7 +83,13 @@ def _checksum(path: Path) -> str:
 @functools.cache
 def _target(command: tuple[str, ...]) -> str:
     """Return the predefined macros: the compiler's version and what "native" means on this CPU."""
-    return "\n".join(sorted(_run([*command, "-dM", "-E", "-x", "c", os.devnull]).splitlines()))
+    macros = _run([*command, "-dM", "-E", "-x", "c", os.devnull])
+    if _FAST_MATH_MACRO.search(macros):
+        raise RuntimeError(
+            "The compiler uses fast math, which would hide a run that blows up. Add -fno-fast-math "
+            f"to MASSLUMP_CFLAGS, or name another compiler in CC.\n$ {shlex.join(command)}"
+        )
+    return "\n".join(sorted(macros.splitlines()))
 
 
 def _run(command: list[str]) -> str:

@@ -1,13 +1,18 @@
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import basix_masslump as ml
+from basix_masslump import lattice, wave
 from basix_masslump.kernel._compile import build, compiler_command
 from basix_masslump.kernel._generate import generate
 from basix_masslump.kernel._library import Library
@@ -67,3 +72,40 @@ def test_a_cache_that_cannot_be_written_is_done_without(header, tmp_path, monkey
     monkeypatch.setenv("MASSLUMP_CACHE_DIR", str(tmp_path / "file" / "cache"))
     assert Library(build(header), REAL).c.component_count() == 1
     assert "MASSLUMP_CACHE_DIR" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("compiler", "flags"),
+    [
+        ("gcc", "-Ofast"),
+        ("gcc -ffast-math", "-O0"),
+        ("gcc", "-O0 -funsafe-math-optimizations -ffinite-math-only"),
+        ("clang", "-O0 -ffp-model=fast -fno-honor-nans"),
+    ],
+)
+def test_fast_math_neither_hides_a_blow_up_nor_changes_the_process(
+    compiler, flags, monkeypatch, caplog
+):
+    if not shutil.which(compiler.split()[0]):
+        pytest.skip(f"{compiler} is not installed")
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setenv("MASSLUMP_CFLAGS", flags)
+    mesh = lattice.create_rectangle(MPI.COMM_SELF, [(0, 0), (1, 1)], 0.5)
+    V = fem.functionspace(mesh, ml.element("triangle", 1))
+    system = wave.acoustic(V, density=1, speed=1)
+    with pytest.raises(FloatingPointError):
+        wave.Dablain(system, (0, 500), dt=1, check_dt=False, u0=lambda x: x[0] ** 2).run()
+    assert (np.array([sys.float_info.min]) / 2).view(np.int64) == 2**51
+    assert caplog.text.count("compiled without") == 1
+
+
+def test_fast_math_inside_a_wrapper_is_refused(header, tmp_path, monkeypatch):
+    wrapper = tmp_path / "cc"
+    wrapper.write_text(f'#!/bin/sh\nexec {compiler_command()[0]} -ffast-math "$@"\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("CC", shlex.quote(str(wrapper)))
+    with pytest.raises(RuntimeError, match="Add -fno-fast-math"):
+        build(header)
+    monkeypatch.setenv("MASSLUMP_CFLAGS", "-O0 -fno-fast-math")
+    assert Library(build(header), REAL).c.component_count() == 1
+    assert (np.array([sys.float_info.min]) / 2).view(np.int64) == 2**51
