@@ -86,7 +86,7 @@ def test_triangles_are_equilateral_away_from_the_sides(comm):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("size", [0.21, 5])
+@pytest.mark.parametrize("size", [0.21, 5.0])
 def test_numbering_is_the_same_on_any_ranks(comm, dim, size):
     box = [(0, 0, 0)[:dim], (1, 2, 1.5)[:dim]]
     shared, alone = (CREATE[dim](c, box, size) for c in (comm, MPI.COMM_SELF))

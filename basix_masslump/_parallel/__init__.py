@@ -31,6 +31,7 @@ from basix_masslump._parallel._vectors import (
     to_owners,
     unroll,
 )
+from basix_masslump._parallel._versions import create_partitioned
 
 __all__ = [
     "Exchange",
@@ -41,6 +42,7 @@ __all__ = [
     "collective_errors",
     "compile_form",
     "compiler_options",
+    "create_partitioned",
     "diagonal_matrix",
     "first_owned",
     "input_cells",

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,12 +16,12 @@ from basix_masslump.reference import (
     Definition,
     Rule,
     barycentric,
-    chosen_rule,
     definition,
     highest_degree,
     nodal_rule,
     orthonormal_basis,
     require_rule,
+    stiffness_rule,
     tabulate_space,
 )
 
@@ -49,6 +50,8 @@ class Condition:
 class Report:
     """The result of `check`. Print it, or look up a condition as `report["C7"]`.
 
+    It is true if all conditions hold.
+
     Attributes:
         subject: The element and rule that were checked.
         conditions: The verdicts, from "C1" to "C8".
@@ -63,7 +66,15 @@ class Report:
         return tuple(name for name, condition in self.conditions.items() if not condition.passed)
 
     def __getitem__(self, name: str) -> Condition:
+        if name not in self.conditions:
+            raise KeyError(f'The conditions are called "C1" to "C8", not {name!r}.')
         return self.conditions[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.conditions)
+
+    def __bool__(self) -> bool:
+        return not self.failed
 
     def __repr__(self) -> str:
         lines = [self.subject]
@@ -94,7 +105,7 @@ def check(
             `Definition`, they can lack the symmetry that C2 asks for.
     """
     element = definition(cell, degree, nodes=nodes)
-    mass = nodal_rule(element) if mass is None else require_rule(mass, element.dimension)
+    mass = nodal_rule(element) if mass is None else require_rule(mass, element.dimension, "mass")
     conditions = {
         "C1": _unisolvent(element, mass),
         "C2": _symmetric(mass),
@@ -119,7 +130,7 @@ def check(
 def resolve_rule(element: Definition, rule: RuleChoice) -> Rule:
     """Return the rule that the user's `rule=` stands for."""
     if not isinstance(rule, str):
-        return chosen_rule(element, rule)
+        return stiffness_rule(element) if rule is None else require_rule(rule, element.dimension)
     if rule != "exact":
         raise ValueError(f'rule must be a Rule, "exact" or None, not {rule!r}.')
     return gauss_rule(element.cell, 2 * highest_degree(element.cell, element.space))

@@ -10,7 +10,7 @@ from basix_masslump._types import Array
 
 def _versine(order: int) -> Polynomial:
     """Return the scheme's 1 - cos(omega dt), a polynomial in dt^2 s for the eigenvalue s."""
-    if order not in (2, 4, 6, 8):
+    if np.ndim(order) or order not in (2, 4, 6, 8):
         raise ValueError(f"The order of the time stepping must be 2, 4, 6 or 8, not {order!r}.")
     terms = range(1, int(order) // 2 + 1)
     return Polynomial([0, *(-((-1) ** k) / math.factorial(2 * k) for k in terms)])

@@ -7,12 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy
+import ufl
 
 from basix_masslump._types import Array
 from basix_masslump.analysis._conditions import ROUND_OFF, RuleChoice, asymmetry, resolve_rule
 from basix_masslump.analysis._dablain import frequency, stability_limit
 from basix_masslump.analysis._honeycomb import Bloch, cell_size, maximise, wedges
-from basix_masslump.reference import Cell, Definition, Rule, definition
+from basix_masslump.reference import Cell, Definition, Rule, definition, nodal_rule, require_volume
 
 Wave = Literal["P", "S"] | None
 
@@ -67,7 +68,7 @@ def dispersion_error(
         wave: "P" or "S". By default the worse of the two at the same frequency.
     """
     own_degree: Any = degree
-    if isinstance(cell, Definition) and elements_per_wavelength is None:
+    if _names_degree(cell) and elements_per_wavelength is None:
         own_degree, elements_per_wavelength = None, degree
     element = definition(cell, own_degree, nodes=nodes)
     resolution = _require_between("elements_per_wavelength", elements_per_wavelength, 0, math.inf)
@@ -101,7 +102,7 @@ def elements_per_wavelength(
         wave: "P" or "S". By default the worse of the two at the same frequency.
     """
     own_degree: Any = degree
-    if isinstance(cell, Definition) and degree is not None and degree < 1:
+    if _names_degree(cell) and isinstance(degree, numbers.Real) and degree < 1:
         own_degree, error = None, degree
     element = definition(cell, own_degree, nodes=nodes)
     error = _require_between("error", error, 0.999e-12, 0.1001)
@@ -141,6 +142,11 @@ def elements_per_wavelength(
     raise unreachable
 
 
+def _names_degree(cell: Cell) -> bool:
+    """Return whether `cell` is a whole element, after which the degree can be left out."""
+    return isinstance(cell, Definition | ufl.FunctionSpace | ufl.AbstractFiniteElement)
+
+
 def _require_between(name: str, value: object, low: float, high: float) -> float:
     if not isinstance(value, numbers.Real) or not low < float(value) < high:
         bounds = f"above {low:.4g}" if high == math.inf else f"between {low:.2g} and {high:.2g}"
@@ -176,7 +182,8 @@ class _Scheme:
         vp_vs: float | None,
         wave: Wave,
     ):
-        dim, stiffness = element.dimension, resolve_rule(element, rule)
+        dim, stiffness = element.dimension, require_volume(resolve_rule(element, rule), "stiffness")
+        require_volume(nodal_rule(element), "mass")
         self.order = min(2 * element.degree, 8) if order is None else order
         limit = stability_limit(self.order)
         if vp_vs is not None:  # Below this bound the bulk modulus is negative.

@@ -80,6 +80,10 @@ def search_rules(
     """
     element = definition(cell, degree, nodes=nodes)
     require_count("trials", trials)
+    if isinstance(seed, str | float) or (isinstance(seed, int) and seed < 0):
+        raise ValueError(f"seed must be 0, 1, 2, ..., not {seed!r}.")
+    if not isinstance(space, str | None):
+        raise TypeError(f'space must be a formula such as "P5 + Bf*P3", not {space!r}.')
     polynomials = stiffness_polynomials(element)
     if space is not None:
         polynomials |= space_polynomials(element.cell, space)

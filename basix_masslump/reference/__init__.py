@@ -5,11 +5,11 @@ It offers the definitions and their tables, and needs neither DOLFINx nor a comp
 
 from basix_masslump.reference._cell import DIMENSIONS, barycentric, cell_name, real_type
 from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._element import definition_of, element, tabulate
+from basix_masslump.reference._element import element, tabulate
 from basix_masslump.reference._measures import ds_mass, dx_mass, dx_stiffness, facet_rule
 from basix_masslump.reference._nodes import nodal_rule
 from basix_masslump.reference._orbits import TOLERANCE, Orbit, expand, orbit_points
-from basix_masslump.reference._rule import Rule, require_rule
+from basix_masslump.reference._rule import Rule, require_rule, require_volume
 from basix_masslump.reference._space import (
     highest_degree,
     monomials,
@@ -20,6 +20,7 @@ from basix_masslump.reference._table import (
     Cell,
     chosen_rule,
     definition,
+    definition_of,
     definitions,
     mass_rule,
     stiffness_rule,
@@ -52,6 +53,7 @@ __all__ = [
     "orthonormal_basis",
     "real_type",
     "require_rule",
+    "require_volume",
     "stiffness_rule",
     "tabulate",
     "tabulate_space",

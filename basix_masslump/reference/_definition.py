@@ -78,6 +78,8 @@ class Definition:
 def _orbits(given: Iterable[Any] | Rule, dimension: int) -> tuple[Orbit, ...]:
     if isinstance(given, Rule):
         given = contract(require_rule(given, dimension))
+    if not isinstance(given, Iterable):
+        raise TypeError(f"mass and stiffness must be lists of orbits, or rules, not {given!r}.")
     orbits = []
     for entry in given:
         try:

@@ -1,6 +1,7 @@
 """Basix and UFL elements from definitions, and the way back."""
 
 import functools
+import numbers
 from typing import Any
 
 import basix
@@ -13,11 +14,7 @@ from basix_masslump.reference._cell import real_type
 from basix_masslump.reference._definition import Definition
 from basix_masslump.reference._nodes import nodal_rule, nodes_by_entity
 from basix_masslump.reference._space import highest_degree, orthonormal_basis, tabulate_space
-from basix_masslump.reference._table import Cell, definition
-
-# Basix compares custom elements by nodes and space alone, so the definition, with its stiffness
-# rule, has to travel on the element object itself.
-_ATTRIBUTE = "_masslump_definition"
+from basix_masslump.reference._table import ATTRIBUTE, Cell, definition
 
 
 def element(
@@ -25,21 +22,31 @@ def element(
     degree: int | None = None,
     *,
     nodes: int | None = None,
-    shape: tuple[int, ...] | None = None,
+    shape: tuple[int, ...] | int | None = None,
     dtype: npt.DTypeLike | None = None,
 ) -> basix.ufl._ElementBase:
     """Create a mass-lumped UFL element.
 
     Args:
-        cell: "triangle", "tetrahedron", a `basix.CellType`, or a `Definition`.
+        cell: "triangle", "tetrahedron", a cell of Basix, UFL or DOLFINx, or a `Definition`.
         degree: 1-4 for tetrahedra, 1-6 for triangles.
         nodes: The node count. Only tetrahedra of degree 4 have a choice: 60, 61 or 65 (default).
-        shape: The value shape, such as `(3,)` for a vector field.
+        shape: The value shape, such as `(3,)` or `3` for a vector field.
         dtype: The float type of the mesh; float64 by default.
     """
     real = real_type(dtype, np.float64)
     scalar = _scalar_element(definition(cell, degree, nodes=nodes), real)
-    return basix.ufl.blocked_element(scalar, shape=tuple(shape)) if shape else scalar
+    lengths = _shape(shape)
+    return basix.ufl.blocked_element(scalar, shape=lengths) if lengths else scalar
+
+
+def _shape(given: Any) -> tuple[int, ...]:
+    lengths = np.atleast_1d(np.array(given, dtype=object))
+    if np.ndim(given) == 0 and not given:
+        return ()
+    if not all(isinstance(n, numbers.Real) and n > 0 and n % 1 == 0 for n in lengths):
+        raise ValueError(f"shape must be positive integers, such as (3,), not {given!r}.")
+    return tuple(map(int, lengths))
 
 
 @functools.cache
@@ -66,7 +73,7 @@ def _scalar_element(data: Definition, dtype: np.dtype) -> basix.ufl._ElementBase
         highest_degree(data.cell, data.space),
         dtype=dtype,
     )
-    setattr(scalar, _ATTRIBUTE, data)
+    setattr(scalar, ATTRIBUTE, data)
     return scalar
 
 
@@ -77,28 +84,3 @@ def tabulate(data: Definition, points: Array) -> Array:
     """
     table = _scalar_element(data, np.dtype(np.float64)).tabulate(1, np.array(points, order="C"))
     return np.asarray(table, dtype=np.float64)
-
-
-def definition_of(space: Any) -> Definition:
-    """Return the definition behind a function space or a UFL element."""
-    ufl_element = space.ufl_element() if hasattr(space, "ufl_element") else space
-    if not isinstance(ufl_element, basix.ufl._ElementBase):
-        raise TypeError(f"Expected a function space, not {space!r}.")
-    if ufl_element.sub_elements:
-        found = {definition_of(sub) for sub in ufl_element.sub_elements}
-        if len(found) > 1:
-            raise ValueError(
-                "The parts of this mixed space have different elements, each with its own "
-                "rules. Pass the part that you mean: W.sub(i)."
-            )
-        return found.pop()
-    if hasattr(ufl_element, _ATTRIBUTE):
-        return getattr(ufl_element, _ATTRIBUTE)
-    family, degree = ufl_element.family_name, ufl_element.degree
-    if family == "P" and degree == 1 and not ufl_element.discontinuous:
-        return definition(ufl_element.cell_type, 1)
-    name = "discontinuous " * ufl_element.discontinuous + ("Lagrange" if family == "P" else family)
-    raise ValueError(
-        f"The {name} element of degree {degree} has no rule that lumps its mass. Build the "
-        "space from basix_masslump.element(cell, degree) instead."
-    )

@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 
 from basix_masslump.reference._definition import Definition
-from basix_masslump.reference._element import definition_of, tabulate
+from basix_masslump.reference._element import tabulate
 from basix_masslump.reference._nodes import nodal_rule
-from basix_masslump.reference._rule import Rule, digest
+from basix_masslump.reference._rule import Rule, digest, require_volume
 from basix_masslump.reference._space import highest_degree
-from basix_masslump.reference._table import chosen_rule
+from basix_masslump.reference._table import chosen_rule, definition_of
 
 
 def dx_mass(V: ufl.FunctionSpace, **kwargs: Any) -> ufl.Measure:
@@ -22,7 +22,7 @@ def dx_mass(V: ufl.FunctionSpace, **kwargs: Any) -> ufl.Measure:
         V: A space of a mass-lumped element: scalar, blocked, or part of a mixed space.
         **kwargs: Passed to `ufl.Measure`, such as `subdomain_data`.
     """
-    return _measure("dx", V, nodal_rule(definition_of(V)), kwargs)
+    return _measure("dx", V, require_volume(nodal_rule(definition_of(V)), "mass"), kwargs)
 
 
 def dx_stiffness(V: ufl.FunctionSpace, *, rule: Rule | None = None, **kwargs: Any) -> ufl.Measure:
@@ -60,6 +60,19 @@ def facet_rule(data: Definition) -> Rule:
 
 
 def _measure(kind: str, V: ufl.FunctionSpace, rule: Rule, kwargs: dict[str, Any]) -> ufl.Measure:
+    if hasattr(V, "ufl_function_space"):
+        V = V.ufl_function_space()
+    if not hasattr(V, "ufl_domain"):
+        raise TypeError(
+            "A measure needs the function space with its mesh, not its element."
+        )
+    # DOLFINx would take the numbers of tagged facets for those of cells, and the reverse.
+    needed = rule.points.shape[1]
+    if (tagged := getattr(kwargs.get("subdomain_data"), "dim", needed)) != needed:
+        raise ValueError(
+            f"subdomain_data tags entities of dimension {tagged}, but {kind} needs the tags of "
+            f"{'cells' if kind == 'dx' else 'facets'}, of dimension {needed}."
+        )
     metadata = dict(kwargs.pop("metadata", None) or {})
     if clash := [key for key in metadata if key.startswith("quadrature_")]:
         raise ValueError(f"This measure sets its own quadrature; remove {clash} from the metadata.")

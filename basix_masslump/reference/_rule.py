@@ -1,6 +1,7 @@
 """Quadrature rules as immutable values."""
 
 import hashlib
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,8 +23,13 @@ class Rule:
     weights: Array
 
     def __init__(self, points: npt.ArrayLike, weights: npt.ArrayLike):
-        x = np.array(points, dtype=np.float64, order="C")
-        w = np.array(weights, dtype=np.float64)
+        try:
+            x = np.array(points, dtype=np.float64, order="C")
+            w = np.array(weights, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"A rule's points and weights must be arrays of numbers: {error}"
+            ) from None
         if x.ndim != 2 or not 1 <= x.shape[1] <= 3 or w.shape != x.shape[:1] or w.size == 0:
             raise ValueError(
                 "A rule needs points of shape (n, dimension), in reference coordinates, and "
@@ -56,13 +62,25 @@ def digest(rule: Rule) -> str:
     return hashlib.sha256(np.column_stack([rule.points, rule.weights]).tobytes()).hexdigest()
 
 
-def require_rule(rule: object, dimension: int) -> Rule:
+def require_rule(rule: object, dimension: int, name: str = "rule") -> Rule:
     """Return the user's `rule=` argument, after checking that it is a rule for this cell."""
     if not isinstance(rule, Rule):
-        raise TypeError(f"rule must be a basix_masslump.Rule(points, weights), not {rule!r}.")
+        raise TypeError(f"{name} must be a basix_masslump.Rule(points, weights), not {rule!r}.")
     if rule.points.shape[1] != dimension:
         raise ValueError(
             f"The rule's points have shape {rule.points.shape}, but this cell needs "
             f"(n, {dimension}): reference coordinates, not barycentric ones."
+        )
+    return rule
+
+
+def require_volume(rule: Rule, role: str) -> Rule:
+    """Return a rule that is to be used, unless its weights follow another convention."""
+    inverse_volume, total = math.factorial(rule.points.shape[1]), rule.weights.sum()
+    if abs(total * inverse_volume - 1) > 0.01:
+        raise ValueError(
+            f"The weights of the {role} rule sum to {total:.6g}, so every integral would be wrong. "
+            f"Scale them to 1/{inverse_volume}, the volume of Basix's reference cell, whose "
+            "vertices are the origin and the unit points."
         )
     return rule

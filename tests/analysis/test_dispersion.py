@@ -144,7 +144,9 @@ def test_a_definition_stands_for_cell_and_degree():
 def test_a_wrong_rule_reaches_no_small_error():
     rule = ml.stiffness_rule("triangle", 2)
     with pytest.raises(ValueError, match="does not fall"):
-        analysis.elements_per_wavelength("triangle", 2, rule=ml.Rule(rule.points, 2 * rule.weights))
+        analysis.elements_per_wavelength(
+            "triangle", 2, rule=ml.Rule(rule.points, 1.009 * rule.weights)
+        )
 
 
 @pytest.mark.parametrize(
