@@ -16,7 +16,7 @@ def code(page):
 def case(page):
     script = "".join(code(page))
     marks = [] if "MPI" in script else [pytest.mark.serial]
-    if "import gmsh" in script:
+    if "import gmsh" in script or "for_waves" in script:
         marks.append(pytest.mark.gmsh)
     return pytest.param(page, id=page.name, marks=marks)
 
