@@ -5,6 +5,7 @@ from basix_masslump import _parallel  # noqa: F401
 # isort: split
 from basix_masslump.io._checkpoint import read_checkpoint, write_checkpoint
 from basix_masslump.io._files import check_writable
+from basix_masslump.io._grids import read_grid
 from basix_masslump.io._meshes import MeshData, PhysicalGroup, read_mesh
 from basix_masslump.io._snapshots import SnapshotWriter
 from basix_masslump.io._traces import read_traces, write_traces
@@ -15,6 +16,7 @@ __all__ = [
     "SnapshotWriter",
     "check_writable",
     "read_checkpoint",
+    "read_grid",
     "read_mesh",
     "read_traces",
     "write_checkpoint",
