@@ -3,6 +3,8 @@
 VENV ?= .venv-masslump
 # Seconds after which a test run counts as hung.
 TIMEOUT ?= 1200
+# Processes that share the serial tests; 0 runs them in pytest's own.
+JOBS ?= auto
 
 BOOTSTRAP = VENV="$(VENV)" bash .ci/bootstrap
 RUN = . "$(VENV)/bin/activate" &&
@@ -14,6 +16,9 @@ export OPENBLAS_NUM_THREADS ?= 1
 # Open MPI 4 and 5 refuse more ranks than cores without these.
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+# MPICH's idle ranks spin at full speed, and with more ranks than cores starve those that have work.
+test-serial test-mpi: export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
+test-serial test-mpi: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 100
 
 .PHONY: help demo env test test-serial test-mpi lint docs package
 .NOTPARALLEL:
@@ -38,7 +43,8 @@ test: test-serial test-mpi
 # A serial test that hangs ends the run with the stack of every thread.
 test-serial:
 	@$(BOOTSTRAP) test
-	$(RUN) python -m pytest -o faulthandler_timeout=$(TIMEOUT) -o faulthandler_exit_on_timeout=true $(ARGS)
+	$(RUN) python -m pytest -n $(JOBS) --maxprocesses 8 --dist worksteal --max-worker-restart 0 \
+	  -o faulthandler_timeout=$(TIMEOUT) -o faulthandler_exit_on_timeout=true $(ARGS)
 
 # The first failure ends the run, since the ranks may be out of step after it.
 # Status 5 means that ARGS selected only serial tests.
