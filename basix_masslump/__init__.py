@@ -1,9 +1,12 @@
 """Mass-lumped tetrahedra and triangles for FEniCSx.
 
 The elements, rules and measures here need neither DOLFINx, MPI nor a compiler. The
-sub-modules `analysis`, `wave`, `lattice` and `io` are imported by name.
+sub-modules `analysis`, `wave`, `lattice`, `meshing`, `io` and `adjoint` are imported by name.
 """
 
+from basix_masslump import _installation  # noqa: F401
+
+# isort: split
 from basix_masslump.reference import (
     Definition,
     Orbit,
