@@ -1,18 +1,22 @@
 import itertools
 import math
+import re
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from basix_masslump import lattice
+import basix_masslump as ml
+from basix_masslump import lattice, wave
 
 CREATE = {2: lattice.create_rectangle, 3: lattice.create_box}
 
@@ -210,3 +214,16 @@ def test_missing_dolfinx_is_explained(module):
     script = f"import sys; sys.modules['mpi4py'] = None; import basix_masslump.{module}"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "needs DOLFINx" in result.stderr
+
+
+@pytest.mark.serial
+def test_the_manual_s_sizes_for_triangles_agree_with_the_survey(comm):
+    page = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text()
+    row = re.search(r"^\| triangle 4n18 .*", page, re.MULTILINE)[0]
+    for error, size in zip((1e-2, 1e-3, 1e-4), re.findall(r"([\d.]+) \(", row), strict=True):
+        # A box in which no cell has to shrink.
+        corner = float(size) * np.array([4.8, math.sqrt(3)])
+        mesh = lattice.create_rectangle(comm, [(0, 0), corner], float(size))
+        V = fem.functionspace(mesh, ml.element("triangle", 4))
+        survey = wave.survey(wave.scalar(V, density=1, modulus=1), error=error)
+        assert survey.max_frequency == pytest.approx(1, abs=0.015)
