@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 
 import basix_masslump as ml
 from basix_masslump import lattice, wave
+from basix_masslump.lattice._blocks import block_owners, share_of
 
 CREATE = {2: lattice.create_rectangle, 3: lattice.create_box}
 
@@ -105,7 +106,7 @@ def test_numbering_is_the_same_on_any_ranks(comm, dim, size):
 @pytest.mark.parametrize("ranks", [2, 3, 7, 12, 61, 64, 127, 2 * 53])
 def test_any_number_of_ranks_gets_equal_compact_blocks(ranks, shape):
     index = np.indices(shape).reshape(len(shape), -1)
-    owners = lattice._owners(MPI.COMM_SELF, ranks, index, shape).reshape(shape)
+    owners = block_owners(MPI.COMM_SELF, ranks, index, shape).reshape(shape)
     assert np.ptp(np.bincount(owners.ravel(), minlength=ranks)) <= 1
     cut = sum(np.count_nonzero(np.diff(owners, axis=axis)) for axis in range(len(shape)))
     # Against perfect cubes, or squares where the box is too thin for those.
@@ -117,7 +118,7 @@ def test_any_number_of_ranks_gets_equal_compact_blocks(ranks, shape):
 def test_the_blocks_do_not_depend_on_who_generates_the_cells(comm):
     shape = (5, 7, 6)
     alone, shared = (
-        lattice._owners(c, 11, np.unravel_index(lattice._share(c, 210), shape), shape)
+        block_owners(c, 11, np.unravel_index(share_of(c, 210), shape), shape)
         for c in (MPI.COMM_SELF, comm)
     )
     assert np.array_equal(np.concatenate(comm.allgather(shared)), alone)
@@ -141,8 +142,8 @@ def test_a_lattice_beyond_the_memory_is_refused(comm, corner, size):
 
 
 def test_a_lattice_beyond_the_indices_is_refused(comm, monkeypatch):
-    monkeypatch.setattr(lattice, "require_memory", lambda *_: None)
-    monkeypatch.setattr(lattice, "_share", None)  # Should the check fail, allocate nothing.
+    monkeypatch.setattr(lattice._checks, "require_memory", lambda *_: None)
+    monkeypatch.setattr(lattice._create, "share_of", None)  # A failed check allocates nothing.
     with pytest.raises(ValueError, match=r"12,000,000,000 cells.*32-bit.*at least 23 ranks"):
         lattice.create_box(comm, [(0, 0, 0), (1, 1, 1)], 1e-3)
 

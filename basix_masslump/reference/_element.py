@@ -44,7 +44,7 @@ def _shape(given: Any) -> tuple[int, ...]:
     lengths = np.atleast_1d(np.array(given, dtype=object))
     if np.ndim(given) == 0 and not given:
         return ()
-    if not all(isinstance(n, numbers.Real) and n > 0 and n % 1 == 0 for n in lengths):
+    if not all(isinstance(n, numbers.Real) and float(n) > 0 and n % 1 == 0 for n in lengths):
         raise ValueError(f"shape must be positive integers, such as (3,), not {given!r}.")
     return tuple(map(int, lengths))
 

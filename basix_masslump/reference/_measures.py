@@ -63,9 +63,7 @@ def _measure(kind: str, V: ufl.FunctionSpace, rule: Rule, kwargs: dict[str, Any]
     if hasattr(V, "ufl_function_space"):
         V = V.ufl_function_space()
     if not hasattr(V, "ufl_domain"):
-        raise TypeError(
-            "A measure needs the function space with its mesh, not its element."
-        )
+        raise TypeError("A measure needs the function space with its mesh, not its element.")
     # DOLFINx would take the numbers of tagged facets for those of cells, and the reverse.
     needed = rule.points.shape[1]
     if (tagged := getattr(kwargs.get("subdomain_data"), "dim", needed)) != needed:

@@ -1,6 +1,6 @@
 """Look-up of the built-in elements and their rules."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import basix
 import basix.ufl
@@ -15,7 +15,7 @@ from basix_masslump.reference._rule import Rule, require_rule, require_volume
 from basix_masslump.reference._tetrahedra import TETRAHEDRA
 from basix_masslump.reference._triangles import TRIANGLES
 
-Cell = str | basix.CellType | ufl.Cell | Definition
+Cell: TypeAlias = str | basix.CellType | ufl.Cell | Definition
 
 # Basix compares custom elements by nodes and space alone, so the definition, with its stiffness
 # rule, has to travel on the element object itself.
@@ -37,7 +37,7 @@ def definition(cell: Cell, degree: int | None = None, *, nodes: int | None = Non
         nodes: The node count, where a degree has several elements. The default is the largest.
     """
     for key, value in ("degree", degree), ("nodes", nodes):
-        if isinstance(value, Rule) or np.ndim(value):
+        if isinstance(value, Rule) or np.ndim(value):  # type: ignore[arg-type]
             hint = " Pass a rule as rule=." if isinstance(value, Rule) else ""
             raise ValueError(f"{key} must be one integer, not {value!r}.{hint}")
     if isinstance(cell, ufl.FunctionSpace | ufl.AbstractFiniteElement):
