@@ -1,7 +1,6 @@
 """Gridded models from files, mapped into memory where the format allows."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -127,7 +126,7 @@ def _read_npy(path: Path) -> npt.NDArray:
 
 def _counts(shape: Any) -> tuple[int, ...]:
     counts = tuple(np.ravel(shape).tolist())
-    if not all(isinstance(count, numbers.Integral) and count > 0 for count in counts):
+    if not all(isinstance(count, int) and count > 0 for count in counts):
         raise ValueError(f"it needs shape=, the number of samples along each axis, not {shape!r}.")
     return counts
 

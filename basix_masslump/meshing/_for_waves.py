@@ -120,7 +120,7 @@ def _check(points: Any, element: Definition, **positive: Any) -> None:
             f"{element.dimension} finite coordinates, not {points!r}."
         )
     for name, value in positive.items():
-        if not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+        if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
             raise ValueError(f"{name} must be a positive number, not {value!r}.")
 
 

@@ -58,7 +58,7 @@ class Ground:
     @property
     def outer(self) -> Array:
         """The corners of the box with its margins."""
-        return self.box + [[-1], [1]] * self.margins
+        return self.box + np.array([[-1], [1]]) * self.margins
 
     def surround(self, widths: Array) -> None:
         """Add margins of the given widths, `[low or high, axis]`, except at the top."""

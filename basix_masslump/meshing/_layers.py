@@ -90,11 +90,15 @@ def _divide(
     edges = np.linalg.norm(np.diff(fine, axis=0), axis=1) / sizes((fine[1:] + fine[:-1]) / 2)
     passed = np.r_[0, edges.cumsum()]
     stops = np.linspace(0, passed[-1], int(passed[-1] + 0.9 if passed[-1] > 1 else 1) + 1)
-    return np.vstack([a, curve(np.interp(stops, passed, t))[1:-1], b])
+    exact = curve(np.interp(stops, passed, t))
+    # On a cliff, the heights that the horizon gives are only those of its foot and its brink.
+    traced = np.column_stack([np.interp(stops, passed, row) for row in fine.T])
+    cliff = abs(exact - traced)[:, -1] > 0.1 * sizes(traced)
+    return np.vstack([a, np.where(cliff[:, None], traced, exact)[1:-1], b])
 
 
 def _segments(curve: Array) -> Part:
-    return Part(curve, np.arange(len(curve) - 1)[:, None] + [0, 1])
+    return Part(curve, np.add.outer(np.arange(len(curve) - 1), [0, 1]))
 
 
 def _wall(curves: Sequence[Array], sizes: Sizes, fill: Fill) -> Part:
@@ -108,7 +112,7 @@ def _wall(curves: Sequence[Array], sizes: Sizes, fill: Fill) -> Part:
         points[:, plane] = flat
         return points
 
-    box, shape = sizes.box[:, plane], np.take(sizes.values.shape, plane)
+    box, shape = sizes.box[:, plane], [sizes.values.shape[k] for k in plane]
     lengths = sizes(place(lattice_points(box, shape))).reshape(shape)
     inner, triangles = fill(outline[:, plane], None, box, lengths)
     return Part(np.vstack([outline, place(inner)]), triangles, len(outline))

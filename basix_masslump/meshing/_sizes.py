@@ -25,7 +25,7 @@ class Sizes:
         self._grading = grading
         outer = ground.outer
         extent = np.ptp(outer, axis=0)
-        self.box = outer + [[-0.01], [0.01]] * extent
+        self.box = outer + np.outer([-0.01, 0.01], extent)
         shortest = 0.0
         for most in (_FIRST_LOOK, _POINTS):
             spacing = max(shortest / 3, (extent.prod() / most) ** (1 / ground.dim))

@@ -79,6 +79,16 @@ def test_marmousi_under_water(data):
 
 @pytest.mark.gmsh
 @pytest.mark.serial
+def test_a_cliff_gets_cells_like_the_rest():
+    data = meshing.for_waves(SELF, BOX, 2000, 4, TRIANGLE, surface=lambda x: 600.0 * (x[0] > 2000))
+    x = vertices(data, "layer 1")
+    areas = np.linalg.norm(np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0]), axis=1) / 2
+    assert areas.sum() == pytest.approx(4000 * 2000 + 2000 * 600, rel=2e-3)
+    assert areas.min() > 0.2 * areas.max()
+
+
+@pytest.mark.gmsh
+@pytest.mark.serial
 @pytest.mark.parametrize("grading", [0.1, 0.4])
 def test_cells_grow_from_a_slow_layer_at_the_rate_of_the_grading(grading):
     def speed(x):

@@ -59,7 +59,8 @@ class Grid:
         if method not in ("linear", "nearest"):
             raise ValueError(f'method must be "linear" or "nearest", not {method!r}.')
         if isinstance(array, np.ma.MaskedArray):
-            array = array.astype(float).filled(np.nan) if np.ma.is_masked(array) else array.data
+            gaps = np.ma.is_masked(array)
+            array = np.ma.filled(array.astype(float), np.nan) if gaps else np.asarray(array)
         if (origin is None, spacing is None) != (axes is not None,) * 2:
             raise ValueError("Give a Grid either both origin and spacing, or axes.")
         if axes is None:
