@@ -1,5 +1,6 @@
 """How the benchmarks measure errors, rates and times, and how they report them."""
 
+import argparse
 import time
 from pathlib import Path
 
@@ -40,3 +41,10 @@ def save(figure: Figure, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=120)
     report(f"Wrote {path}")
+
+
+def positive(text: str) -> float:
+    """Parse a positive number on the command line."""
+    if not 0 < float(text) < np.inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+    return float(text)

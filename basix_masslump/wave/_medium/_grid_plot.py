@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from basix_masslump._parallel import require
 from basix_masslump._types import Array
 
 _PIXELS = 800
@@ -20,11 +21,7 @@ def plot_grid(
     label: str,
 ) -> Any:
     """Return a figure of a profile or of sections. It reads only the samples that it shows."""
-    try:
-        from matplotlib.colors import Normalize
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install 'basix-masslump[plot]'") from error
+    colours, figures = (require(f"matplotlib.{name}", "Plotting") for name in ("colors", "figure"))
     centre = np.array([(a[0] + a[-1]) / 2 for a in axes] if point is None else point, dtype=float)
     if centre.shape != (len(axes),):
         raise ValueError(f"point must have {len(axes)} coordinates, not {point!r}.")
@@ -37,14 +34,14 @@ def plot_grid(
         x = [lines[k] if k in view else centre[k] for k in range(len(axes))]
         images.append(sample(np.array(np.meshgrid(*x, indexing="ij"))).squeeze())
 
-    figure = Figure(figsize=(9, 1 + 3 * len(views)), layout="constrained")
+    figure = figures.Figure(figsize=(9, 1 + 3 * len(views)), layout="constrained")
     panels = figure.subplots(len(views), squeeze=False)[:, 0]
     if len(varying) == 1:
         panels[0].plot(lines[varying[0]], images[0])
         panels[0].set(xlabel=names[varying[0]], ylabel=label)
         return figure
     shown = np.ma.masked_invalid(images)
-    scale = Normalize(shown.min(), shown.max())
+    scale = colours.Normalize(shown.min(), shown.max())
     for panel, (i, j), image in zip(panels, views, shown):
         extent = (*lines[i][[0, -1]], *lines[j][[0, -1]])
         drawn = panel.imshow(image.T, norm=scale, origin="lower", extent=extent, aspect="auto")
