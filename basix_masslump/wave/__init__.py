@@ -16,8 +16,11 @@ from basix_masslump.wave._acquisition import (
     Ricker,
     Sampled,
     Source,
+    ToneBurst,
     Traces,
+    moment_from_cmt,
     moment_tensor,
+    on_surface,
 )
 from basix_masslump.wave._medium import Grid, buried_facets, by_tag, sponge
 from basix_masslump.wave._stepping import Dablain, State, stable_step
@@ -38,6 +41,7 @@ __all__ = [
     "State",
     "Survey",
     "System",
+    "ToneBurst",
     "Traces",
     "acoustic",
     "anisotropic",
@@ -45,7 +49,9 @@ __all__ = [
     "by_tag",
     "elastic",
     "from_forms",
+    "moment_from_cmt",
     "moment_tensor",
+    "on_surface",
     "scalar",
     "sponge",
     "stable_step",

@@ -3,11 +3,12 @@
 It offers wavelets, sources, receivers and traces.
 """
 
-from basix_masslump.wave._acquisition._moment import moment_tensor
+from basix_masslump.wave._acquisition._moment import moment_from_cmt, moment_tensor
 from basix_masslump.wave._acquisition._receivers import Receivers, Record
 from basix_masslump.wave._acquisition._sources import Load, MomentSource, PointSource, Source
+from basix_masslump.wave._acquisition._surface import on_surface
 from basix_masslump.wave._acquisition._traces import Traces
-from basix_masslump.wave._acquisition._wavelets import Gaussian, Ricker, Sampled
+from basix_masslump.wave._acquisition._wavelets import Gaussian, Ricker, Sampled, ToneBurst
 
 __all__ = [
     "Gaussian",
@@ -19,6 +20,9 @@ __all__ = [
     "Ricker",
     "Sampled",
     "Source",
+    "ToneBurst",
     "Traces",
+    "moment_from_cmt",
     "moment_tensor",
+    "on_surface",
 ]

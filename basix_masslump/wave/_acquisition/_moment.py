@@ -1,4 +1,4 @@
-"""The moment tensor of slip on a fault."""
+"""Moment tensors: of slip on a fault, and from a catalogue."""
 
 from typing import Literal
 
@@ -29,8 +29,7 @@ def moment_tensor(
         axes: What x, y and z point to. "NED" is north, east, down. "ENU" is east, north, up, as in
             a mesh in UTM coordinates.
     """
-    if axes not in ("NED", "ENU"):
-        raise ValueError(f'axes must be "NED" or "ENU", not {axes!r}.')
+    _require_axes(axes)
     phi, delta, lam = np.radians(np.broadcast_arrays(strike, dip, rake))
     along = np.stack([np.cos(phi), np.sin(phi), 0 * phi], axis=-1)
     up_dip = np.stack(
@@ -44,3 +43,28 @@ def moment_tensor(
     return np.asarray(moment, dtype=np.float64)[..., None, None] * (
         couple + couple.swapaxes(-1, -2)
     )
+
+
+def moment_from_cmt(components: npt.ArrayLike, *, axes: Literal["NED", "ENU"] = "NED") -> Array:
+    """Return the moment tensor of a CMT solution, shape `(3, 3)`, or `(n, 3, 3)` for n rows.
+
+    Args:
+        components: Mrr, Mtt, Mpp, Mrt, Mrp and Mtp, where r is up, t south and p east. The unit is
+            kept: multiply a catalogue's dyne cm by 1e-7 for N m.
+        axes: What x, y and z point to, as for `moment_tensor`.
+    """
+    _require_axes(axes)
+    six = np.asarray(components, dtype=np.float64)
+    if six.shape[-1:] != (6,):
+        raise ValueError(
+            "A CMT solution has the six components Mrr, Mtt, Mpp, Mrt, Mrp, Mtp, but these have "
+            f"shape {six.shape}."
+        )
+    up, south, east = np.eye(3)
+    turn = np.array([-south, east, -up] if axes == "NED" else [east, -south, up])
+    return turn @ six[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]] @ turn.T
+
+
+def _require_axes(axes: str) -> None:
+    if axes not in ("NED", "ENU"):
+        raise ValueError(f'axes must be "NED" or "ENU", not {axes!r}.')

@@ -157,7 +157,8 @@ def test_wavelets():
     assert np.fft.rfftfreq(4000, 1e-3)[np.abs(np.fft.rfft(ricker(t[1:]))).argmax()] == 4
     moments = [gaussian(t) @ (t - 0.6) ** k * 1e-3 for k in range(3)]
     assert moments == pytest.approx([1, 0, 0.01], abs=1e-12)
-    sampled = wave.Sampled(np.linspace(0, 1, 21), np.cos(3 * np.linspace(0, 1, 21)))
+    with pytest.warns(UserWarning, match="jumps"):
+        sampled = wave.Sampled(np.linspace(0, 1, 21), np.cos(3 * np.linspace(0, 1, 21)))
     assert np.abs(sampled(t) - np.cos(3 * t) * ((t >= 0) & (t <= 1))).max() < 1e-6
     with pytest.raises(ValueError, match="increase"):
         wave.Sampled([0, 2, 1], [0, 1, 0])
