@@ -8,16 +8,19 @@ from basix_masslump.io._files import check_writable
 from basix_masslump.io._grids import read_grid
 from basix_masslump.io._meshes import MeshData, PhysicalGroup, read_mesh
 from basix_masslump.io._snapshots import SnapshotWriter
+from basix_masslump.io._stations import Stations, read_stations
 from basix_masslump.io._traces import read_traces, write_traces
 
 __all__ = [
     "MeshData",
     "PhysicalGroup",
     "SnapshotWriter",
+    "Stations",
     "check_writable",
     "read_checkpoint",
     "read_grid",
     "read_mesh",
+    "read_stations",
     "read_traces",
     "write_checkpoint",
     "write_traces",
