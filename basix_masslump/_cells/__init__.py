@@ -10,6 +10,15 @@ from basix_masslump._cells._geometry import (
     format_point,
     volume_factor,
 )
-from basix_masslump._cells._points import locate
+from basix_masslump._cells._points import Located, candidates, locate
 
-__all__ = ["Geometry", "barycentric_gradients", "edges", "format_point", "locate", "volume_factor"]
+__all__ = [
+    "Geometry",
+    "Located",
+    "barycentric_gradients",
+    "candidates",
+    "edges",
+    "format_point",
+    "locate",
+    "volume_factor",
+]

@@ -20,6 +20,7 @@ from basix_masslump._parallel._numbering import (
     values_digest,
 )
 from basix_masslump._parallel._vectors import (
+    Part,
     diagonal_matrix,
     first_owned,
     local_size,
@@ -37,6 +38,7 @@ __all__ = [
     "Exchange",
     "Halo",
     "InputOrder",
+    "Part",
     "Route",
     "assemble_owned",
     "collective_errors",
