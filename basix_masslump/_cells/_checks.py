@@ -52,7 +52,7 @@ def _check(geometry: Geometry) -> None:
     opposite = [sum(range(dim + 1)) - sum(vertices) for vertices in corners]
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[: geometry.owned]
     facets = facets[:, np.argsort(opposite)]  # Facet i now faces vertex i.
-    neighbours = _sums(geometry, facets, 1)
+    neighbours = _sums(geometry, facets, 1).astype(np.int8)
     folded = (neighbours > 1) & (_sums(geometry, facets, _sides(geometry)) != 0)
     count, place = _found(comm, geometry.centres()[folded[facets].any(axis=1)])
     if count:
@@ -78,7 +78,7 @@ def _check(geometry: Geometry) -> None:
 def _found(comm: MPI.Comm, places: Array) -> tuple[int, str]:
     """Return the number of places on all ranks, and one that does not depend on the partition."""
     lowest = comm.allreduce(places[np.lexsort(places.T[::-1])[:1]].tolist())
-    return comm.allreduce(len(places)), format_point(min(lowest, default=[]))
+    return comm.allreduce(len(places)), format_point(min(lowest)) if lowest else ""
 
 
 def _folded_curved_cells(geometry: Geometry) -> Array:
@@ -133,13 +133,10 @@ def _sums(geometry: Geometry, facets: Index, values: npt.ArrayLike) -> Array:
     return total.array
 
 
-def _pieces(geometry: Geometry, facets: Index, neighbours: Array) -> tuple[npt.NDArray, int]:
+def _pieces(geometry: Geometry, facets: Index, neighbours: npt.NDArray) -> tuple[npt.NDArray, int]:
     """Return for each cell its piece, within which cells are joined by facets, and their number."""
-    comm, (size, width) = geometry.mesh.comm, facets.shape
-    one_cell = np.empty(len(neighbours), dtype=np.int32)
-    one_cell[facets] = np.arange(size, dtype=np.int32)[:, None]
-    links = np.ones(facets.size), one_cell[facets].ravel(), width * np.arange(size + 1)
-    count, labels = connected_components(scipy.sparse.csr_array(links, shape=(size, size)))
+    comm = geometry.mesh.comm
+    count, labels = connected_components(_links(facets, len(neighbours)))
     if comm.size == 1:
         return labels, count
     counts = comm.allgather(count)
@@ -152,6 +149,17 @@ def _pieces(geometry: Geometry, facets: Index, neighbours: Array) -> tuple[npt.N
     graph = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(sum(counts),) * 2)
     count, joined = connected_components(graph)
     return joined[labels], count
+
+
+def _links(facets: Index, count: int) -> scipy.sparse.csr_array:
+    """Return a graph with a link from one cell to the other for each facet between two."""
+    cells, one_cell = np.arange(len(facets), dtype=np.int32)[:, None], np.empty(count, np.int32)
+    one_cell[facets] = cells
+    others = one_cell[facets]
+    linked, starts = others != cells, np.zeros(len(facets) + 1, dtype=np.int32)
+    np.cumsum(linked.sum(axis=1), out=starts[1:])
+    links = np.ones(starts[-1]), others[linked], starts
+    return scipy.sparse.csr_array(links, shape=(len(facets),) * 2)
 
 
 def _contacts(geometry: Geometry, pieces: npt.NDArray, exterior: npt.NDArray[np.bool_]) -> Array:

@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from basix_masslump._parallel import collective_errors
+from basix_masslump._parallel import collective_errors, coordinate_element, geometry_dofmap
 from basix_masslump._types import CHUNK, Array, Index, Mask
 from basix_masslump.reference import barycentric, cell_name
 
@@ -58,12 +58,12 @@ class Geometry:
         if mesh.comm.allreduce(not (known and np.array_equal(known.x, mesh.geometry.x)), MPI.LOR):
             _KNOWN[mesh] = _Known(mesh.geometry.x.copy())
         self._known = _KNOWN[mesh]
-        self._x, self._dofmap = self._known.x, mesh.geometry.dofmaps[0]
+        self._x, self._dofmap = self._known.x, geometry_dofmap(mesh)
         low, high = self.kept(_bounds)
         self._extent = float((high - low).max())
         self.round_off: Array = np.maximum(-low, high) * np.finfo(self._x.dtype).eps
         self.tolerance = np.maximum(self.round_off, _FILE_ROUND_OFF.get(mesh, 0) * self._extent)
-        cmap = mesh.geometry.cmaps[0]
+        cmap = coordinate_element(mesh)
         self.degree: int = cmap.degree
         cell = basix.CellType[cell_name(mesh.basix_cell())]
         variant = basix.LagrangeVariant(cmap.variant)

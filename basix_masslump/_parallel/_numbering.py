@@ -17,6 +17,8 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from basix_masslump._parallel._versions import geometry_dofmap
+
 _Words = npt.NDArray[np.uint64]
 
 
@@ -87,7 +89,7 @@ def mesh_digest(mesh: Mesh, *, by_position: bool = False) -> int:
     # Adding zero turns -0.0 into 0.0.
     x = (mesh.geometry.x[:, : mesh.geometry.dim].astype(np.float64) + 0.0).view(np.uint64)
     words = scramble(cells.astype(np.uint64))
-    for nodes in mesh.geometry.dofmaps[0][: len(cells)].T:
+    for nodes in geometry_dofmap(mesh)[: len(cells)].T:
         for coordinate in x.T:
             words = scramble(words ^ coordinate[nodes])
     return _total(mesh.comm, words)
@@ -109,7 +111,7 @@ def input_cells(mesh: Mesh, *, by_position: bool = False) -> npt.NDArray[np.int6
     if not by_position:
         with contextlib.suppress(RuntimeError):  # A submesh raises, on every rank.
             return np.asarray(mesh.topology.original_cell_index[:owned], dtype=np.int64)
-    vertices = mesh.geometry.dofmaps[0][:owned, : dim + 1]
+    vertices = geometry_dofmap(mesh)[:owned, : dim + 1]
     words = np.zeros(len(mesh.geometry.x), dtype=np.uint64)
     for coordinate in (mesh.geometry.x.astype(np.float64) + 0.0).view(np.uint64).T:
         words = scramble(words ^ coordinate)

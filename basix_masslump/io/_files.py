@@ -1,15 +1,14 @@
 """Checks that all formats share, with errors that name the file."""
 
 import contextlib
-import importlib
 import os
 from collections.abc import Iterator
-from types import ModuleType
 
 from mpi4py import MPI
 
 from basix_masslump._drafts import PathLike, as_path, create_draft, writing
 from basix_masslump._parallel import collective_errors
+from basix_masslump._parallel import require as require
 
 
 def check_writable(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
@@ -31,8 +30,11 @@ def check_writable(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
 
 
 @contextlib.contextmanager
-def reading(path: PathLike, what: str) -> Iterator[None]:
-    """Check that a file has content, and add its name to whatever goes wrong in the block."""
+def reading(path: PathLike, what: str, damage: str = "truncated or corrupt") -> Iterator[None]:
+    """Check that a file has content, and add its name to whatever goes wrong in the block.
+
+    `damage` is what the file is said to be if a parser fails without a reason.
+    """
     prefix = f"Cannot read {what} from '{os.fspath(path)}'"
     try:
         if as_path(path).stat().st_size == 0:
@@ -40,21 +42,19 @@ def reading(path: PathLike, what: str) -> Iterator[None]:
         yield
     except ImportError as error:
         raise ImportError(f"{prefix}: {error}") from error
+    except MemoryError as error:
+        if type(error) is MemoryError:  # NumPy's own kind comes from a count that is corrupt.
+            raise MemoryError(f"{prefix}: {error}") from error
+        raise ValueError(f"{prefix}: the file is too large or corrupt ({error}).") from error
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise OSError(error.errno, f"{prefix}: {error.strerror}.") from error
         if type(error) is ValueError:
             raise ValueError(f"{prefix}: {error}") from error
         # Parsers meet damage with any kind of exception.
-        raise ValueError(f"{prefix}: the file is truncated or corrupt ({error!r}).") from error
-
-
-def require(module: str, purpose: str) -> ModuleType:
-    """Import an optional library, or say how to get it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(f"{purpose} needs {module} ({error}): pip install {module}") from error
+        if isinstance(error, EOFError) or "truncated" in str(error):
+            damage = "truncated or corrupt"
+        raise ValueError(f"{prefix}: the file is {damage} ({error!r}).") from error
 
 
 def require_version(found: int, supported: int) -> None:

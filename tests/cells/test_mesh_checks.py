@@ -13,10 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from basix_masslump import wave
-from basix_masslump._cells import Geometry, barycentric_gradients, locate, volume_factor
-from basix_masslump._cells._checks import check_mesh
-from basix_masslump._parallel import InputOrder, mesh_digest
-from basix_masslump._parallel._numbering import input_cells
+from basix_masslump._cells import Geometry, barycentric_gradients, check_mesh, locate, volume_factor
+from basix_masslump._parallel import InputOrder, input_cells, mesh_digest
 from helpers.mesh_files import curved_mesh
 from helpers.meshes import box_arrays, from_arrays, shuffled_box
 from helpers.systems import mismatch, space, uniform
