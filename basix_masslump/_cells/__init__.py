@@ -3,6 +3,7 @@
 It offers the maps from the reference cell, in float64, and one owning cell for each point.
 """
 
+from basix_masslump._cells._checks import check_mesh
 from basix_masslump._cells._geometry import (
     Geometry,
     barycentric_gradients,
@@ -10,13 +11,12 @@ from basix_masslump._cells._geometry import (
     format_point,
     volume_factor,
 )
-from basix_masslump._cells._points import Located, candidates, locate
+from basix_masslump._cells._points import locate
 
 __all__ = [
     "Geometry",
-    "Located",
     "barycentric_gradients",
-    "candidates",
+    "check_mesh",
     "edges",
     "format_point",
     "locate",

@@ -66,22 +66,26 @@ class Located:
         return scipy.sparse.coo_array((values, (rows, columns)), shape=shape, dtype=np.float64)
 
 
-def locate(V: fem.FunctionSpace, given: npt.ArrayLike, what: str) -> Located:
+def locate(
+    V: fem.FunctionSpace, given: npt.ArrayLike, what: str, *, prefer: Index | None = None
+) -> Located:
     """Find the cell of each point. Collective.
 
     Of several cells that hold a point, to round-off, the first in the input mesh owns it. That
-    choice does not depend on the partition.
+    choice does not depend on the partition. The owned cells in `prefer` come before the others.
     """
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a DOLFINx function space, not {V!r}.")
     geometry, comm = Geometry(V.mesh), V.mesh.comm
-    points = _checked(given, geometry, what)
+    points = checked_points(given, geometry, what)
     which, cells = candidates(geometry, points)
     reference, gradients, inside, nearly = pull_back(geometry, cells, points[which])
 
     nowhere = np.iinfo(np.int64).max
     # A cell that holds a point only to the round-off of a file comes after all others.
     rank = geometry.kept(_input_cells)[cells] + np.where(inside, 0, 2**62)
+    if prefer is not None:
+        rank += np.where(np.isin(cells, prefer), 0, 2**61)
     first = np.full(len(points), nowhere)
     np.minimum.at(first, which[nearly], rank[nearly])
     comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
@@ -92,17 +96,37 @@ def locate(V: fem.FunctionSpace, given: npt.ArrayLike, what: str) -> Located:
     return Located(points, which[own], cells[own], reference[own], gradients[own])
 
 
-def candidates(geometry: Geometry, points: Array) -> tuple[npt.NDArray[np.intp], Index]:
-    """Return the pairs of a point and an owned cell that may hold it, in the cells' order."""
-    centres, radii = geometry.centres(), geometry.kept(_radii)
-    tree = KDTree(points)
-    order, middles, reaches = geometry.kept(_clusters)
-    hit = tree.query(middles, distance_upper_bound=reaches.max(initial=0))[0] <= reaches
-    near = np.unique(order[hit])
-    reach = radii[near].max(initial=0)
-    near = near[tree.query(centres[near], distance_upper_bound=reach)[0] <= radii[near]]
-    lists = tree.query_ball_point(centres[near], radii[near])
-    cells = np.repeat(near, np.fromiter(map(len, lists), np.intp)).astype(np.int32)
+def candidates(
+    geometry: Geometry, points: Array, reach: Array | None = None
+) -> tuple[npt.NDArray[np.intp], Index]:
+    """Return the pairs of a point and an owned cell that may hold it, in the cells' order.
+
+    With a `reach` for each point, those are the cells that may come that near to it.
+    """
+    if reach is None or not len(points):
+        return _within(geometry, points, 0)
+    octaves, pairs = np.frexp(reach)[1], []
+    for octave in np.unique(octaves):
+        alike = np.flatnonzero(octaves == octave)
+        which, cells = _within(geometry, points[alike], reach[alike].max())
+        pairs.append((alike[which], cells))
+    which, cells = map(np.concatenate, zip(*pairs))
+    gaps = np.linalg.norm(points[which] - geometry.centres()[cells], axis=1)
+    near = np.flatnonzero(gaps <= geometry.kept(_radii)[cells] + reach[which])
+    near = near[np.argsort(cells[near], kind="stable")]
+    return which[near], cells[near]
+
+
+def _within(geometry: Geometry, points: Array, reach: float) -> tuple[npt.NDArray[np.intp], Index]:
+    def touched(centres: Array, radii: npt.NDArray) -> Mask:
+        return tree.query(centres, distance_upper_bound=radii.max(initial=0))[0] <= radii
+
+    tree, (order, middles, spans) = KDTree(points), geometry.kept(_clusters)
+    near = np.unique(order[touched(middles, spans + reach)])
+    centres, radii = geometry.centres()[near], geometry.kept(_radii)[near].astype(float) + reach
+    hit = touched(centres, radii)
+    lists = tree.query_ball_point(centres[hit], radii[hit])
+    cells = np.repeat(near[hit], np.fromiter(map(len, lists), np.intp)).astype(np.int32)
     return np.fromiter(itertools.chain.from_iterable(lists), np.intp), cells
 
 
@@ -110,7 +134,8 @@ def _input_cells(geometry: Geometry) -> npt.NDArray[np.int64]:
     return input_cells(geometry.mesh)
 
 
-def _checked(given: npt.ArrayLike, geometry: Geometry, what: str) -> Array:
+def checked_points(given: npt.ArrayLike, geometry: Geometry, what: str) -> Array:
+    """Return points that are the same on all ranks, as a read-only array. Collective."""
     comm, gdim = geometry.mesh.comm, geometry.gdim
     with collective_errors(comm):
         points = np.array(given, dtype=np.float64, ndmin=2)

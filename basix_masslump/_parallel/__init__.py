@@ -17,10 +17,10 @@ from basix_masslump._parallel._numbering import (
     Route,
     input_cells,
     mesh_digest,
+    scramble,
     values_digest,
 )
 from basix_masslump._parallel._vectors import (
-    Part,
     diagonal_matrix,
     first_owned,
     local_size,
@@ -32,21 +32,26 @@ from basix_masslump._parallel._vectors import (
     to_owners,
     unroll,
 )
-from basix_masslump._parallel._versions import create_partitioned
+from basix_masslump._parallel._versions import (
+    coordinate_element,
+    create_partitioned,
+    geometry_dofmap,
+)
 
 __all__ = [
     "Exchange",
     "Halo",
     "InputOrder",
-    "Part",
     "Route",
     "assemble_owned",
     "collective_errors",
     "compile_form",
     "compiler_options",
+    "coordinate_element",
     "create_partitioned",
     "diagonal_matrix",
     "first_owned",
+    "geometry_dofmap",
     "input_cells",
     "local_size",
     "matrix_free",
@@ -57,6 +62,7 @@ __all__ = [
     "require",
     "require_comm",
     "require_memory",
+    "scramble",
     "sparse_matrix",
     "to_owners",
     "unroll",

@@ -4,9 +4,9 @@ from basix_masslump import _parallel  # noqa: F401
 
 # isort: split
 from basix_masslump.io._checkpoint import read_checkpoint, write_checkpoint
+from basix_masslump.io._distribution import MeshData, PhysicalGroup, balance, read_mesh
 from basix_masslump.io._files import check_writable
 from basix_masslump.io._grids import read_grid
-from basix_masslump.io._meshes import MeshData, PhysicalGroup, read_mesh
 from basix_masslump.io._snapshots import SnapshotWriter
 from basix_masslump.io._stations import Stations, read_stations
 from basix_masslump.io._traces import read_traces, write_traces
@@ -16,6 +16,7 @@ __all__ = [
     "PhysicalGroup",
     "SnapshotWriter",
     "Stations",
+    "balance",
     "check_writable",
     "read_checkpoint",
     "read_grid",

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from basix_masslump import wave
 from basix_masslump._cells import Geometry, barycentric_gradients, check_mesh, locate, volume_factor
+from basix_masslump._cells._points import candidates
 from basix_masslump._parallel import InputOrder, input_cells, mesh_digest
 from helpers.mesh_files import curved_mesh
 from helpers.meshes import box_arrays, from_arrays, shuffled_box
@@ -112,6 +113,19 @@ def test_what_is_kept_follows_the_nodes_and_goes_with_the_mesh(comm):
     del V
     gc.collect()
     assert alive() is None
+
+
+def test_candidates_within_a_reach_and_preferred_cells(comm):
+    V, rng = space(2, 1, mesh=shuffled_box(2, 12, jitter=0)), np.random.default_rng(0)
+    geometry, points, reach = Geometry(V.mesh), rng.random((20, 2)), rng.random(20) ** 3 / 2
+    found = np.zeros((20, geometry.owned), dtype=bool)
+    found[candidates(geometry, points, reach)] = True
+    vertices = geometry.vertices(np.arange(geometry.owned))
+    gaps = np.linalg.norm(points[:, None, None] - vertices, axis=3).min(axis=2) - reach[:, None]
+    assert found[gaps <= 0].all() and not found[gaps > 0.1].any()
+    for side in -1, 1:
+        half = np.flatnonzero(side * (geometry.centres()[:, 0] - 0.5) > 0)
+        assert np.isin(locate(V, [(0.5, 0.5), (0.5, 0.3)], "test", prefer=half).cells, half).all()
 
 
 def derived(kind, dim, comm):
