@@ -11,14 +11,16 @@ from basix_masslump._cells._geometry import (
     format_point,
     volume_factor,
 )
-from basix_masslump._cells._points import locate
+from basix_masslump._cells._points import candidates, locate, pull_back
 
 __all__ = [
     "Geometry",
     "barycentric_gradients",
+    "candidates",
     "check_mesh",
     "edges",
     "format_point",
     "locate",
+    "pull_back",
     "volume_factor",
 ]

@@ -7,11 +7,12 @@ from basix_masslump.io._checkpoint import read_checkpoint, write_checkpoint
 from basix_masslump.io._distribution import MeshData, PhysicalGroup, balance, read_mesh
 from basix_masslump.io._files import check_writable
 from basix_masslump.io._grids import read_grid
-from basix_masslump.io._snapshots import SnapshotWriter
+from basix_masslump.io._snapshots import Animation, SnapshotWriter
 from basix_masslump.io._stations import Stations, read_stations
 from basix_masslump.io._traces import read_traces, write_traces
 
 __all__ = [
+    "Animation",
     "MeshData",
     "PhysicalGroup",
     "SnapshotWriter",

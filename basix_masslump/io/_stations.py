@@ -76,7 +76,7 @@ def read_stations(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     with reading(path, "stations"):
-        text = decode(read_text(as_path(path)))
+        text = decode(content := read_text(as_path(path)))
         if "\0" in text:
             raise ValueError(
                 "it is a workbook, or UTF-16 without a byte-order mark. Save it as CSV in UTF-8."
@@ -96,6 +96,12 @@ def read_stations(
         warn(
             f"The stations of '{path}' seem to be in degrees. Pass project=, a function from "
             "longitude and latitude to the mesh's x and y; lambda x, y: (x, y) keeps them.",
+            MPI.COMM_WORLD,
+        )
+    if text.encode() != content and (odd := [name for name in names if not name.isascii()]):
+        warn(
+            f"'{path}' is not in UTF-8, and was read as Latin-1. If the name {odd[0]!r} looks "
+            "wrong, save it as UTF-8.",
             MPI.COMM_WORLD,
         )
     if "z" in columns and "depth" not in columns:
@@ -219,7 +225,9 @@ def _names(rows: list[_Row], columns: dict[str, int]) -> tuple[str, ...]:
     lines: dict[str, int] = {}
     for number, cells in rows:
         if not (name := cells[columns["name"]]):
-            raise ValueError(f"line {number} has no name.")
+            raise ValueError(f"line {number} has no name. Is it a station?")
+        if number == rows[-1][0] and name.rstrip(":") in ("Total", "Sum"):
+            raise ValueError(f"line {number}, {name!r}, seems to add up the others. Remove it.")
         if "network" in columns and (network := cells[columns["network"]]):
             name = f"{network}.{name}"
         if lines.setdefault(name, number) != number:

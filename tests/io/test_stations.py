@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -54,7 +56,8 @@ def read(tmp_path_factory):
     ids=range(14),
 )
 def test_every_way_of_saving_gives_the_same_stations(read, text, encoding):
-    names, positions, depths = read(text, encoding)
+    with pytest.warns(match="Latin-1") if encoding == "cp1252" else contextlib.nullcontext():
+        names, positions, depths = read(text, encoding)
     assert (names, positions.tolist(), depths.tolist()) == (NAMES, POSITIONS, [0, 30.5, 0])
 
 
@@ -76,8 +79,13 @@ def test_degrees_are_projected_or_warned_of(read):
     with pytest.warns(UserWarning, match="degrees"):
         assert read(text).names == ("IU.ANMO",)
     assert np.array_equal(read(text, project=lambda x, y: (2 * x, y + 1)).positions, [[-212, 36]])
+
+
+def test_what_may_be_misread_is_warned_of(read):
     with pytest.warns(UserWarning, match="column z"):
         read("name,x,y,z\nA,1,2,-300")
+    with pytest.warns(UserWarning, match="not in UTF-8"):
+        read("name,x\nТула,1", "cp1251")  # noqa: RUF001
 
 
 @pytest.mark.parametrize(
@@ -96,9 +104,10 @@ def test_degrees_are_projected_or_warned_of(read):
         (SPECFEM.replace(" 812.0", ""), "line 1 has 5 cells"),
         ("A,1,2,3\nB,4,5,6", "name,x,y,depth"),
         ("name,x,y\n", "no station"),
+        (TABLE + "Total,,1,2,3", "add up"),
         ("PK\3\4\0\0", "workbook"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_the_cause_is_named(read, text, message):
     with pytest.raises(ValueError, match=f"STATIONS': .*{message}"):

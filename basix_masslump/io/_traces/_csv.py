@@ -55,6 +55,9 @@ def read_csv(path: Path) -> Traces:
     if len(points) != receivers or any(len(point) != dimensions for point in points.values()):
         raise ValueError(f"it does not list {receivers} points of {dimensions} coordinates.")
 
+    # A title may have been typed above the header.
+    is_header = re.compile(r'(^|[,;\t|])[ "]*t[ "]*([,;\t|]|$)', re.IGNORECASE).search
+    lines = lines[next((i for i, (_, line) in enumerate(lines) if is_header(line)), 0) :]
     delimiter = max(",;\t|", key=lines[0][1].count)
     rows = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
     header = [name.strip().lower() for name in next(rows)]

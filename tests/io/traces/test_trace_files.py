@@ -121,7 +121,9 @@ def test_csv_after_a_spreadsheet(folder, names):
         else ";".join(line.split(",")[::-1]).replace(".", ",")
         for line in (folder / "a.csv").read_text().splitlines()
     ]
-    (folder / "a.csv").write_text("\r\n".join([*lines, ";;;", ""]), encoding="utf-8-sig")
+    (folder / "a.csv").write_text(
+        "\r\n".join(["Shot 7;;;", *lines, ";;;", ""]), encoding="utf-8-sig"
+    )
     assert_same(io.read_traces(folder / "a.csv"), traces)
 
 
