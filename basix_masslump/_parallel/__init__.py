@@ -7,10 +7,15 @@ changes. Importing it checks that a supported DOLFINx is installed.
 from basix_masslump._parallel import _platform  # noqa: F401
 
 # isort: split
-from basix_masslump._parallel._collective import collective_errors, require_comm, warn
-from basix_masslump._parallel._compile import assemble_owned, compile_form, compiler_options
+from basix_masslump._parallel._collective import (
+    collective_errors,
+    raise_everywhere,
+    require_comm,
+    warn,
+)
+from basix_masslump._parallel._compile import assemble_owned, compile_form, compiler_options, frozen
 from basix_masslump._parallel._extras import require
-from basix_masslump._parallel._halo import Exchange, Halo
+from basix_masslump._parallel._halo import Exchange, halo_of
 from basix_masslump._parallel._memory import require_memory
 from basix_masslump._parallel._numbering import (
     InputOrder,
@@ -20,50 +25,70 @@ from basix_masslump._parallel._numbering import (
     scramble,
     values_digest,
 )
-from basix_masslump._parallel._vectors import (
+from basix_masslump._parallel._petsc import (
     diagonal_matrix,
-    first_owned,
-    local_size,
+    ghosted_vector,
+    global_entries,
     matrix_free,
+    petsc_can_index,
+    plain_vector,
+    require_petsc_index,
+    sparse_matrix,
+)
+from basix_masslump._parallel._signals import HeldSignals
+from basix_masslump._parallel._vectors import (
+    global_size,
+    kept_with,
+    local_size,
     owned_size,
     parts,
-    petsc_vector,
-    sparse_matrix,
     to_owners,
     unroll,
 )
 from basix_masslump._parallel._versions import (
+    constrains,
     coordinate_element,
     create_partitioned,
     geometry_dofmap,
+    tags_belong_to,
 )
 
 __all__ = [
     "Exchange",
-    "Halo",
+    "HeldSignals",
     "InputOrder",
     "Route",
     "assemble_owned",
     "collective_errors",
     "compile_form",
     "compiler_options",
+    "constrains",
     "coordinate_element",
     "create_partitioned",
     "diagonal_matrix",
-    "first_owned",
+    "frozen",
     "geometry_dofmap",
+    "ghosted_vector",
+    "global_entries",
+    "global_size",
+    "halo_of",
     "input_cells",
+    "kept_with",
     "local_size",
     "matrix_free",
     "mesh_digest",
     "owned_size",
     "parts",
-    "petsc_vector",
+    "petsc_can_index",
+    "plain_vector",
+    "raise_everywhere",
     "require",
     "require_comm",
     "require_memory",
+    "require_petsc_index",
     "scramble",
     "sparse_matrix",
+    "tags_belong_to",
     "to_owners",
     "unroll",
     "values_digest",

@@ -16,11 +16,16 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     All ranks get the error of the lowest rank that failed. The block must not communicate after
     a point at which only some ranks can fail.
     """
-    failure = None
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         failure = error
+    raise_everywhere(comm, failure)
+
+
+def raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
+    """Raise the failure of the lowest rank that has one, on every rank. Collective."""
     first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
     if first == comm.size:
         return
@@ -30,7 +35,7 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     raise comm.bcast(None, root=first)
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """Return the error in a form that survives the trip to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))

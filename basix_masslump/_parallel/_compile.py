@@ -30,3 +30,16 @@ def assemble_owned(form: fem.Form, V: fem.FunctionSpace) -> Array:
     vector = fem.assemble_vector(form)
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array[: owned_size(V)].astype(np.float64, copy=False)
+
+
+def frozen(expression: Any) -> Any:
+    """Return a form or expression with copies of its coefficients and constants. Collective."""
+    analysis = ufl.algorithms.analysis
+    copies = {f: _copy(f) for f in analysis.extract_coefficients(expression)}
+    for constant in analysis.extract_constants(expression):
+        copies[constant] = fem.Constant(constant.ufl_domain(), np.array(constant.value))
+    return ufl.replace(expression, copies)
+
+
+def _copy(function: fem.Function) -> fem.Function:
+    return function.collapse() if len(function.function_space.component()) else function.copy()

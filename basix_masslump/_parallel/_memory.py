@@ -20,6 +20,6 @@ def require_memory(size: float, what: str, cure: str) -> None:
     """Raise if `size` bytes for `what` exceed the memory. Local."""
     if size > (limit := available_memory()):
         raise MemoryError(
-            f"{what} would need about {size / 1e9:,.0f} GB on one rank, and the machine has "
+            f"{what} would need about {size / 1e9:,.0f} GB, and the machine has "
             f"{limit / 1e9:,.0f} GB. {cure}"
         )

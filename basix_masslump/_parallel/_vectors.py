@@ -1,17 +1,17 @@
-"""The layout of a function space's unknowns, and PETSc objects that follow it."""
+"""The layout of a function space's unknowns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
-
-from petsc4py import PETSc
+from typing import Any, TypeVar
 
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 from dolfinx import fem
 
-from basix_masslump._types import Array, Index
+from basix_masslump._types import Index
+
+_T = TypeVar("_T")
 
 
 def owned_size(V: fem.FunctionSpace) -> int:
@@ -70,46 +70,24 @@ def to_owners(V: fem.FunctionSpace, matrix: Any) -> scipy.sparse.csc_array:
     return scipy.sparse.csc_array((values, (rows, columns)), shape=(owned, coo.shape[1]))
 
 
-def petsc_vector(V: fem.FunctionSpace, owned: Array) -> PETSc.Vec:
-    """Return a ghosted vector with these owned entries. Collective."""
-    ghosts = V.dofmap.index_map.ghosts.astype(PETSc.IntType)
-    vector = PETSc.Vec().createGhost(ghosts, _sizes(V), V.dofmap.index_map_bs, comm=V.mesh.comm)
-    vector.array_w[:] = owned
-    vector.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
-    return vector
-
-
-def matrix_free(V: fem.FunctionSpace, action: Any) -> PETSc.Mat:
-    """Return a symmetric matrix whose product is `action.mult`. Collective."""
-    sizes, block = (_sizes(V), _sizes(V)), V.dofmap.index_map_bs
-    matrix = PETSc.Mat().createPython(sizes, action, comm=V.mesh.comm)
-    matrix.setBlockSize(block)
-    matrix.setUp()
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix
-
-
-def sparse_matrix(
-    V: fem.FunctionSpace, rows: npt.NDArray, columns: npt.NDArray, values: Array
-) -> PETSc.Mat:
-    """Return a matrix from entries in owned rows and global columns; repeats add. Collective."""
-    csr = scipy.sparse.csr_array((values, (rows, columns)), shape=_sizes(V), dtype=np.float64)
-    csr.eliminate_zeros()
-    arrays = (csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
-    sizes, block = (_sizes(V), _sizes(V)), V.dofmap.index_map_bs
-    return PETSc.Mat().createAIJ(sizes, block, csr=arrays, comm=V.mesh.comm)
-
-
-def diagonal_matrix(V: fem.FunctionSpace, owned: Array) -> PETSc.Mat:
-    """Return a matrix with this diagonal. Collective."""
-    rows = np.arange(len(owned))
-    return sparse_matrix(V, rows, rows + first_owned(V), owned)
-
-
 def first_owned(V: fem.FunctionSpace) -> int:
     """Return the global number of this rank's first unknown."""
     return V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs
 
 
-def _sizes(V: fem.FunctionSpace) -> tuple[int, int]:
-    return owned_size(V), V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+def global_size(V: fem.FunctionSpace) -> int:
+    """Return the number of scalar unknowns of all ranks."""
+    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+
+
+def kept_with(V: fem.FunctionSpace, name: str, make: Callable[[], _T], key: object = None) -> _T:
+    """Return what `make` gave for this space and `name` before, unless `key` has changed.
+
+    It lives as long as the space, and must not refer to it. If `make` is collective, all ranks must
+    give the same `key`.
+    """
+    kept = vars(V).setdefault("masslump_kept", {})
+    if name not in kept or kept[name][0] != key:
+        kept.pop(name, None)
+        kept[name] = key, make()
+    return kept[name][1]

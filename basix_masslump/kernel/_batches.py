@@ -21,54 +21,71 @@ class Batches:
         library: The compiled kernel.
         tables: The tables from which it was compiled.
         cells: The caller's numbers of the cells.
-        dimension: The dimension of the cells.
+
+    Attributes:
+        count: The number of batches.
+        geometry: `[batch, point or 1, entry, lane]`: what `c/flux.h` calls the geometry.
+        material: `[batch, point or 1, modulus, lane]`.
     """
 
-    def __init__(self, library: Library, tables: Tables, cells: Index, dimension: int):
-        self.library, self.cells = library, cells
+    def __init__(self, library: Library, tables: Tables, cells: Index):
+        self.library, self.tables, self.cells = library, tables, cells
         self.count = -(-len(cells) // library.batch)
-        self._tables, self._dimension = tables, dimension
-        self._geometry = aligned_zeros(
-            (self.count, library.c.geometry_size(), library.batch), library.dtype
-        )
-        self._material = self._new_material(1)
+        points = len(tables.point_order) if tables.curved else 1
+        self.geometry = self._zeros(points, library.c.geometry_size())
+        self.material = self._zeros(1, library.c.modulus_count())
 
     def chunks(self) -> Iterator[tuple[slice, Index]]:
         """Yield ranges of batches with the cells in their lanes."""
         batch = self.library.batch
         for start in range(0, len(self.cells), CHUNK):
             cells = self.cells[start : start + CHUNK]
-            cells = np.pad(cells, (0, -len(cells) % batch), mode="edge")
+            if len(cells) % batch:
+                cells = np.pad(cells, (0, -len(cells) % batch), mode="edge")
             yield slice(start // batch, (start + len(cells)) // batch), cells
 
-    def fill(self, batches: slice, vertices: Array, moduli: Array) -> None:
+    def fill(self, batches: slice, tangents: Array, moduli: Array) -> None:
         """Store a chunk's data.
 
         Args:
             batches: The range that `chunks` gave.
-            vertices: Shape `(cell, vertex, dimension)`.
-            moduli: Shape `(cell, point, modulus)`. Values that no cell varies are stored once
+            tangents: The transposed Jacobians, shape `(cell, point or 1, dimension, axis)`.
+            moduli: Shape `(cell, point or 1, modulus)`. Values that no cell varies are stored once
                 per cell.
         """
-        geometry = self._gradient_map(vertices)
+        order = self.tables.point_order
+        geometry = self._gradient_map(tangents[:, order] if self.tables.curved else tangents)
         geometry[len(self.cells) - batches.start * self.library.batch :] = 0
-        self._geometry[batches] = self._interleave(geometry)
-        if (moduli == moduli[:, :1]).all():
-            self._material[batches] = self._interleave(moduli[:, :1])
+        self.geometry[batches] = self._interleave(geometry)
+        if (moduli[:, 1:] == moduli[:, :1]).all():
+            self.material[batches] = self._interleave(moduli[:, :1])
             return
-        if self._material.shape[1] == 1:
-            per_cell, self._material = self._material, self._new_material(moduli.shape[1])
-            self._material[: batches.start] = per_cell[: batches.start]
-        self._material[batches] = self._interleave(moduli[:, self._tables.point_order])
+        if self.material.shape[1] == 1:
+            per_cell, self.material = self.material, self._zeros(*moduli.shape[1:])
+            self.material[: batches.start] = per_cell[: batches.start]
+        self.material[batches] = self._interleave(moduli[:, order])
+
+    def subset(self, places: npt.NDArray[np.intp]) -> "Batches":
+        """Return a compact copy of the cells at some places in `cells`."""
+        part = Batches(self.library, self.tables, self.cells[places])
+        part.material = part._zeros(*self.material.shape[1:3])
+        for batches, _ in part.chunks():
+            first, last = batches.start * self.library.batch, batches.stop * self.library.batch
+            batch, lane = np.divmod(np.resize(places[first:last], last - first), self.library.batch)
+            geometry = self.geometry[batch, ..., lane]
+            geometry[len(places) - first :] = 0
+            part.geometry[batches] = self._interleave(geometry)
+            part.material[batches] = self._interleave(self.material[batch, ..., lane])
+        return part
 
     def index(self, dofmap: Index, position: Index | None = None) -> Index:
         """Return where each lane's nodes start in a vector; `position` renumbers the nodes."""
-        order = self._tables.node_order
+        order = self.tables.node_order
         index = aligned_zeros((self.count, len(order), self.library.batch), np.int32)
         for batches, cells in self.chunks():
-            nodes = dofmap[cells][:, order]
-            index[batches] = self._interleave(nodes if position is None else position[nodes])
-        index *= self.library.c.component_count()
+            nodes = self._interleave(np.take(dofmap, cells, axis=0))[:, order]
+            nodes = nodes if position is None else np.take(position, nodes)
+            np.multiply(nodes, self.library.c.component_count(), out=index[batches])
         return index
 
     def struct(self, index: Index) -> Any:
@@ -76,31 +93,42 @@ class Batches:
         return self.library.struct(
             "cells_t",
             index=index,
-            geometry=self._geometry,
-            material=self._material,
+            geometry=self.geometry,
+            material=self.material,
             count=self.count,
-            per_point=int(self._material.shape[1] > 1),
+            per_point=int(self.material.shape[1] > 1),
         )
 
     @property
     def nbytes(self) -> int:
         """The memory that geometry and material take."""
-        return self._geometry.nbytes + self._material.nbytes
+        return self.geometry.nbytes + self.material.nbytes
 
-    def _new_material(self, points: int) -> npt.NDArray:
-        shape = (self.count, points, self.library.c.modulus_count(), self.library.batch)
-        return aligned_zeros(shape, self.library.dtype)
+    def _zeros(self, points: int, entries: int) -> npt.NDArray:
+        return aligned_zeros((self.count, points, entries, self.library.batch), self.library.dtype)
 
     def _interleave(self, values: npt.NDArray) -> npt.NDArray:
         return np.moveaxis(values.reshape(-1, self.library.batch, *values.shape[1:]), 1, -1)
 
-    def _gradient_map(self, vertices: Array) -> Array:
-        """Return what `c/flux.h` calls the geometry, computed in float64 from edge vectors."""
-        directions = DIRECTIONS[self._dimension][:, 1:]
-        edges = vertices[:, 1:] - vertices[:, :1]
-        root_volume = np.sqrt(np.abs(np.linalg.det(edges)))
-        g = np.linalg.inv(directions @ edges) * root_volume[:, None, None]
-        if self.library.c.component_count() > 1:
-            return g.reshape(len(g), -1)
-        rows, columns = np.tril_indices(self._dimension)
-        return (g[:, :, rows] * g[:, :, columns]).sum(axis=1)
+    def _gradient_map(self, tangents: Array) -> Array:
+        """Return the geometry, computed in float64."""
+        dimension = self.tables.dimension
+        if tangents.shape[-1] > dimension:  # A triangle in space, turned into its own plane.
+            tangents = np.linalg.cholesky(tangents @ tangents.swapaxes(-1, -2))
+        directions = DIRECTIONS[dimension][:, 1:]
+        g, determinant = _adjugate(directions @ tangents)
+        volume = np.abs(determinant / np.linalg.det(directions))
+        g *= (np.sqrt(volume) / determinant)[..., None, None]
+        if self.library.c.geometry_size() == dimension**2:
+            return g.reshape(*g.shape[:2], -1)
+        rows, columns = np.tril_indices(dimension)
+        return (g[..., rows] * g[..., columns]).sum(axis=-2)
+
+
+def _adjugate(e: Array) -> tuple[Array, Array]:
+    """Return the adjugates and determinants of small matrices, which LAPACK takes one by one."""
+    if e.shape[-1] == 2:
+        adjugate = e[..., ::-1, ::-1].swapaxes(-1, -2) * [[1, -1], [-1, 1]]
+    else:
+        adjugate = np.cross(e[..., [1, 2, 0], :], e[..., [2, 0, 1], :]).swapaxes(-1, -2)
+    return adjugate, np.einsum("...i,...i->...", e[..., 0, :], adjugate[..., 0])

@@ -1,5 +1,6 @@
 """The generated part of a kernel: sizes and tables, as the C header `tables.h`."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,10 +29,18 @@ class Tables:
     header: str
     node_order: Indices
     point_order: Indices
+    dimension: int
+    curved: bool
 
 
-def generate(element: Definition, rule: Rule | None, physics: str, dtype: np.dtype) -> Tables:
-    """Return the tables for quadrature with `rule`, or for exact integration if it is None."""
+@functools.lru_cache(maxsize=64)
+def generate(
+    element: Definition, rule: Rule | None, physics: str, dtype: np.dtype, *, curved: bool = False
+) -> Tables:
+    """Return the tables for quadrature with `rule`, or for exact integration if it is None.
+
+    A kernel for `curved` cells needs a rule, at each point of which it reads the geometry.
+    """
     nodes = nodal_rule(element)
     group = shared_group(element.dimension, nodes, *([rule] if rule else []))
     node_modes = split(nodes, group)
@@ -41,15 +50,19 @@ def generate(element: Definition, rule: Rule | None, physics: str, dtype: np.dty
         f"/* Generated for the {element.cell} {element.name}. */",
         f"typedef {'float' if dtype == np.float32 else 'double'} real;",
         *_defines(REAL_BYTES=dtype.itemsize, DIM=element.dimension, **{physics.upper(): 1}),
+        *_defines(CURVED=1) * curved,
         *_orbit_counts("NODE", node_modes),
         _array("short", "NODE_SLOT", np.argsort(by_character)),
     ]
     if rule is None:
         lines += _exact(element, group, node_modes, by_character, physics == "scalar")
-        return Tables("\n".join(lines) + "\n", node_modes.order, np.zeros(1, dtype=np.intp))
-    point_modes = split(rule, group)
-    lines += _quadrature(element, rule, group, node_modes, point_modes)
-    return Tables("\n".join(lines) + "\n", node_modes.order, point_modes.order)
+        point_order = np.zeros(1, dtype=np.intp)
+    else:
+        point_modes = split(rule, group)
+        lines += _quadrature(element, rule, group, node_modes, point_modes)
+        point_order = point_modes.order
+    header = "\n".join(lines) + "\n"
+    return Tables(header, node_modes.order, point_order, element.dimension, curved)
 
 
 def _derivatives(element: Definition, rule: Rule, nodes: Modes) -> Array:

@@ -1,9 +1,10 @@
 """Orders of cells and nodes that keep a sweep over the mesh in the cache."""
 
-import numpy as np
-import numpy.typing as npt
+from collections.abc import Sequence
 
-from basix_masslump._types import Array, Index
+import numpy as np
+
+from basix_masslump._types import Array, Index, Mask
 from basix_masslump.kernel._batches import Batches
 
 
@@ -24,46 +25,59 @@ def curve_order(centres: Array) -> Index:
 
 
 def number_by_last_use(
-    batches: Batches, dofmap: Index, shared: npt.NDArray[np.bool_], owned: int
-) -> tuple[Index, Index]:
+    batches: Batches, dofmap: Index, apart: Sequence[Mask], present: Mask, owned: int
+) -> tuple[Index, Index, list[int]]:
     """Number the nodes in the order in which a sweep finishes with them.
 
     The nodes that a run of batches completes are then contiguous, and can be advanced in time
-    while they are still in the cache. Shared nodes, which also wait for other ranks, come first,
-    and ghosts last. Both groups of owned nodes are padded to whole vectors.
+    while they are still in the cache. Nodes that wait for more than their cells, such as for other
+    ranks, are set apart and come first. Ghosts come last. Each stretch is padded to whole vectors.
 
     Args:
         batches: The cells.
         dofmap: Their nodes.
-        shared: For each local node, whether another rank has it too. Ghosts are shared.
+        apart: Masks of the local nodes that get a stretch of their own, if no earlier one has them.
+            Nodes that none of the cells has join the last.
+        present: The nodes to number. The others all get one last position.
         owned: The number of owned nodes, which precede the ghosts.
 
     Returns:
-        The new position of each node, and for each b how far the nodes are complete before
-        batch b, in whole vectors. Its first entry ends the shared nodes, its last the owned ones.
+        The new position of each node; for each b, how far the nodes are complete before batch b,
+        in whole vectors, from the end of those apart to that of the owned ones; and the end of
+        each stretch that is apart.
     """
     lanes = batches.library.lanes
-    first = np.flatnonzero(shared[:owned])
-    position = np.empty(len(shared), dtype=np.int32)
-    position[first] = np.arange(len(first))
-    complete = np.empty(batches.count + 1, dtype=np.int32)
-    complete[0] = end = len(first) + -len(first) % lanes
+    by_use, counts = _by_last_use(batches, dofmap, len(present))
+    waiting = present.copy()
+    waiting[owned:] = False
+    unused = waiting.copy()
+    unused[by_use] = False
+    unused = np.flatnonzero(unused)
+    position, ends, end = np.empty(len(present), dtype=np.int32), [], 0
+    for number, mask in enumerate(apart, start=1):
+        extra = unused[waiting[unused] & (mask[unused] | (number == len(apart)))]
+        nodes = np.append(extra, by_use[(mask & waiting)[by_use]]) if mask.any() else extra
+        position[nodes], waiting[nodes] = np.arange(end, end + len(nodes)), False
+        end += len(nodes) + -len(nodes) % lanes
+        ends.append(end)
 
-    def uses(chunk: slice, nodes: Index) -> npt.NDArray[np.int64]:
-        return np.arange(len(nodes)) + chunk.start * batches.library.batch * dofmap.shape[1]
+    swept = waiting[by_use]
+    nodes = by_use[swept]
+    position[nodes] = np.arange(end, end + len(nodes), dtype=np.int32)
+    done = np.append(np.int32(0), np.cumsum(swept, dtype=np.int32))[counts]
+    complete = (end + done - done % lanes).astype(np.int32)
+    complete[-1] = end = end + len(nodes) + -len(nodes) % lanes
+    ghosts = owned + np.flatnonzero(present[owned:])
+    position[ghosts] = end + np.arange(len(ghosts))
+    position[~present] = end + len(ghosts)
+    return position, complete, ends
 
-    last_use = np.zeros(len(shared), dtype=np.int64)
-    for chunk, cells in batches.chunks():
-        nodes = dofmap[cells].ravel()
-        np.maximum.at(last_use, nodes, uses(chunk, nodes))
-    last_use[shared] = -1
-    for chunk, cells in batches.chunks():
-        nodes = dofmap[cells].ravel()
-        is_last = last_use[nodes] == uses(chunk, nodes)
-        ends = end + is_last.reshape(chunk.stop - chunk.start, -1).sum(axis=1).cumsum()
-        position[nodes[is_last]] = np.arange(end, ends[-1])
-        complete[chunk.start + 1 : chunk.stop + 1] = ends - ends % lanes
-        end = ends[-1]
-    complete[-1] = end + -end % lanes
-    position[owned:] = complete[-1] + np.arange(len(shared) - owned)
-    return position, complete
+
+def _by_last_use(batches: Batches, dofmap: Index, count: int) -> tuple[Index, Index]:
+    """Return the cells' nodes in order of last use, and how many are finished before each batch."""
+    library = batches.library
+    nodes, counts = np.empty(count, dtype=np.int32), np.empty(batches.count + 1, dtype=np.int32)
+    cells, seen = np.ascontiguousarray(batches.cells, dtype=np.int32), np.zeros(count, np.int32)
+    arrays = (cells, np.ascontiguousarray(dofmap), seen, nodes, counts)
+    used = library.c.by_last_use(len(cells), *map(library.pointer, arrays))
+    return nodes[:used][::-1].copy(), used - counts

@@ -8,6 +8,7 @@ from basix_masslump import _parallel  # noqa: F401
 
 # isort: split
 from basix_masslump.wave._acquisition import (
+    Driven,
     Gaussian,
     Load,
     MomentSource,
@@ -29,6 +30,7 @@ from basix_masslump.wave._systems import System, acoustic, anisotropic, elastic,
 
 __all__ = [
     "Dablain",
+    "Driven",
     "Gaussian",
     "Grid",
     "Load",

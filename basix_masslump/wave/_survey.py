@@ -1,6 +1,5 @@
 """What to know about a set-up before running it."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -9,19 +8,18 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from basix_masslump._cells import (
-    Geometry,
-    barycentric_gradients,
-    edges,
-    format_point,
-    volume_factor,
-)
+from basix_masslump._cells import Geometry, format_point
+from basix_masslump._parallel import halo_of, local_size
 from basix_masslump._types import Array
-from basix_masslump.analysis import elements_per_wavelength
-from basix_masslump.reference import definition_of
-from basix_masslump.wave._medium import christoffel
-from basix_masslump.wave._stepping import default_step
-from basix_masslump.wave._systems import Physics, System, require_system
+from basix_masslump.wave._medium import NodalDamping
+from basix_masslump.wave._stepping import cell_work, default_step, local_gain, stiffness_of_cells
+from basix_masslump.wave._systems import (
+    Field,
+    KernelAction,
+    System,
+    cell_frequencies,
+    discretisation_of,
+)
 
 
 @dataclass(frozen=True)
@@ -33,15 +31,20 @@ class Survey:
         unknowns: The number of scalar unknowns.
         dt: The default time step: 0.99 of the stable one.
         cell_steps: An estimate of the step that each cell would allow, as a piecewise constant
-            `Function`: the cell's narrowest width over its fastest speed, scaled so that the
-            smallest value is `dt`.
+            `Function`. It follows from the largest eigenvalue of the cell's stiffness over the
+            masses of its nodes, scaled so that the smallest value is `dt`.
         limiting_points: The centres of the ten cells with the smallest steps, worst first.
         limiting_steps: Their steps.
         error: The relative error in wave speed that counts as resolved.
-        max_frequency: The highest frequency that every cell resolves to that error.
+        max_frequency: The highest frequency that every cell resolves to that error. It is NaN
+            for forms whose wave speeds cannot be told.
         cell_frequencies: That frequency cell by cell, as a piecewise constant `Function`.
         memory: The bytes that the system and a stepper hold during a run, over all ranks. The
             mesh, the function space and the traces come on top.
+        local_dt: The default time step with `local_steps=True`.
+        local_gain: The factor by which local steps should make the time loop faster.
+        cell_work: What each cell costs under local steps, as a piecewise constant `Function`: the
+            weights for `io.balance`.
     """
 
     cells: int
@@ -54,6 +57,9 @@ class Survey:
     max_frequency: float
     cell_frequencies: fem.Function
     memory: int
+    local_dt: float = math.nan
+    local_gain: float = 1.0
+    cell_work: fem.Function | None = None
 
     def __str__(self) -> str:
         limits = zip(self.limiting_steps[:3], self.limiting_points)
@@ -65,6 +71,7 @@ class Survey:
                 f"frequency  up to {self.max_frequency:.3g} (dispersion error {self.error:g})",
                 f"time step  {self.dt:.4g}, set by the cells at",
                 *(f"           {format_point(x)}: {dt:.3g}" for dt, x in limits),
+                f"local step {self.local_dt:.4g}, for a run {self.local_gain:.1f} times as fast",
             ]
         )
 
@@ -76,26 +83,20 @@ def survey(system: System, *, order: int = 4, error: float = 1e-3) -> Survey:
     each cell's volume and slowest mean speed. Flat cells resolve less than that.
 
     Args:
-        system: A system from one of the built-in equations.
+        system: The system.
         order: The order of the time stepping.
         error: The relative error in wave speed that counts as resolved. After n wavelengths it has
             grown to a phase error of `2 pi n error`.
     """
-    require_system(system)
-    if system._physics is None:
-        raise ValueError(
-            "A system from forms does not know its wave speeds. wave.stable_step gives its step."
-        )
+    discretisation = discretisation_of(system)
     V, comm = system.function_space, system.function_space.mesh.comm
     geometry = Geometry(V.mesh)
-    resolution = elements_per_wavelength(definition_of(V), error=error, order=order)
-    steps, frequencies = np.empty((2, geometry.owned))
-    for cells in geometry.chunks():
-        sides = edges(geometry.vertices(cells))
-        slowest, fastest = _speeds(system._physics, cells, geometry.gdim)
-        steps[cells] = 1 / (fastest * np.linalg.norm(barycentric_gradients(sides), 2, axis=(1, 2)))
-        size = (volume_factor(sides) / math.factorial(geometry.dim)) ** (1 / geometry.dim)
-        frequencies[cells] = slowest / (resolution * size)
+    frequencies = np.full(geometry.owned, np.nan)
+    for field in discretisation.fields:
+        if field.medium is not None:
+            frequencies[field.cells] = cell_frequencies(field, field.cells, error, order)
+    with np.errstate(divide="ignore"):
+        steps = 1 / np.sqrt(np.max(stiffness_of_cells(discretisation), axis=0))
     dt = default_step(system, order)
     steps *= dt / comm.allreduce(steps.min(initial=np.inf), MPI.MIN)
     worst = np.argsort(steps)[:10].astype(np.int32)
@@ -105,27 +106,19 @@ def survey(system: System, *, order: int = 4, error: float = 1e-3) -> Survey:
     constants = fem.functionspace(V.mesh, ("DG", 0))
     return Survey(
         cells=V.mesh.topology.index_map(geometry.dim).size_global,
-        unknowns=system.mass.size,
+        unknowns=comm.allreduce(sum(_unknowns(field) for field in discretisation.fields)),
         dt=dt,
         cell_steps=_cell_function(constants, "step", steps),
         limiting_points=table[:, 1:],
         limiting_steps=table[:, 0],
         error=error,
-        max_frequency=float(comm.allreduce(frequencies.min(initial=np.inf), MPI.MIN)),
+        max_frequency=float(np.min(comm.allgather(frequencies.min(initial=np.inf)))),
         cell_frequencies=_cell_function(constants, "frequency", frequencies),
-        memory=comm.allreduce(_memory(system, system._physics, order)),
+        memory=comm.allreduce(sum(_memory(field, order) for field in discretisation.fields)),
+        local_dt=default_step(system, order, True),
+        local_gain=local_gain(system, order),
+        cell_work=_cell_function(constants, "work", cell_work(discretisation)),
     )
-
-
-def _speeds(physics: Physics, cells: np.ndarray, gdim: int) -> tuple[Array, Array]:
-    """Return the slowest and fastest speeds, sought along the axes and diagonals."""
-    directions = np.array(list(itertools.product((1, 0, -1), repeat=gdim)))[: 3**gdim // 2]
-    if physics.name != "anisotropic":
-        directions = directions[:1]
-    normals = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    matrices = christoffel(physics.name, physics.specific_moduli[cells, None], normals)
-    speeds = np.sqrt(np.linalg.eigvalsh(matrices))
-    return speeds.min(axis=(1, 2)), speeds.max(axis=(1, 2))
 
 
 def _cell_function(space: fem.FunctionSpace, name: str, values: Array) -> fem.Function:
@@ -135,16 +128,21 @@ def _cell_function(space: fem.FunctionSpace, name: str, values: Array) -> fem.Fu
     return function
 
 
-def _memory(system: System, physics: Physics, order: int) -> int:
-    V, unknowns, moduli = system.function_space, system.mass.local_size, physics.specific_moduli
-    held = 2 * 8 * unknowns + moduli.nbytes  # M and the stepper's Function
-    if system.damping is not None:
-        entries = system.damping.getInfo(system.damping.InfoType.LOCAL)["nz_used"]
-        held += int(20 * entries) + 12 * unknowns
-    if system._kernel is None:
-        # Four vectors of the scheme and two of the action; the moduli, and the packed coefficients.
-        points = V.dofmap.list.shape[1]
-        return held + 6 * 8 * unknowns + 8 * points * (2 * moduli.size + len(moduli) * V.dofmap.bs)
-    real, nodes = system._kernel.library.dtype.itemsize, unknowns // V.dofmap.bs
-    vectors = real * unknowns * (4 if order > 2 else 3) + (real + 5) * nodes
-    return held + vectors + system._kernel.batches.nbytes + 2 * V.dofmap.list.nbytes
+def _unknowns(field: Field) -> int:
+    return int(np.count_nonzero(field.mass[:, 0])) * field.block
+
+
+def _memory(field: Field, order: int) -> int:
+    V, unknowns, action = field.space, _unknowns(field), field.stiffness
+    held = 8 * local_size(V) + field.mass.nbytes + field.cells.nbytes  # with the stepper's Function
+    if isinstance(field.damping, NodalDamping):
+        held += 20 * field.damping.sparse(local_size(V)).nnz + 12 * local_size(V)
+    cells = len(field.cells) * V.dofmap.list.shape[1]
+    if not isinstance(action, KernelAction):
+        # The scheme's vectors and the action's; the moduli, and the packed coefficients.
+        return held + 7 * 8 * local_size(V) + 8 * cells * (4 + V.dofmap.bs)
+    real = action.library.dtype.itemsize
+    vectors = real * unknowns * (4 if order > 2 else 3) + real * unknowns // field.block
+    numbering = 4 * halo_of(V).count + 4 * cells + 9 * len(field.cells)
+    remembered = field.force.nbytes(field) if field.force else 0
+    return held + vectors + numbering + remembered + sum(group.nbytes for group in action.groups)

@@ -38,7 +38,7 @@ def test_curved_cells_are_integrated_and_searched_as_curved(dim, comm, caplog):
 
     V = space(dim, 3, mesh=second_order_box(comm, dim, bend))
     system = uniform(V, absorbing=boundary(V.mesh))
-    assert ("curved cells" in caplog.text) == (comm.rank == 0)
+    assert system.kernel == "fast" and not caplog.text
     volume = 1 - 0.6 * 0.4 / 4
     assert system.mass.sum() == pytest.approx(volume, rel=1e-13)
     length = sum(2 * (np.hypot(1, k) + np.arcsinh(k) / k) / 2 for k in (0.6, 0.4))
@@ -60,7 +60,7 @@ def test_curved_cells_are_integrated_and_searched_as_curved(dim, comm, caplog):
 
 def test_straight_second_order_cells_get_the_fast_kernel(comm):
     system = uniform(space(mesh=second_order_box(comm, 3, lambda x: 3 * x + 1e6)))
-    assert system._kernel is not None and system.mass.sum() == pytest.approx(27)
+    assert system.kernel == "fast" and system.mass.sum() == pytest.approx(27)
 
 
 def test_the_lowest_eigenfrequency_of_a_ball(data, comm):

@@ -6,12 +6,12 @@ import numpy as np
 
 from basix_masslump import wave
 from basix_masslump.kernel import _batches
-from basix_masslump.wave._stepping import _sweep
+from basix_masslump.wave._systems import _layout
 from helpers.meshes import box_arrays, from_arrays
 from helpers.systems import boundary, noise, space, times, varying
 
 # Without the slack for alignment, one entry too far is already out of bounds.
-_batches.aligned_zeros = _sweep.aligned_zeros = np.zeros
+_batches.aligned_zeros = _layout.aligned_zeros = np.zeros
 
 points, cells = box_arrays(3, 2)
 for count in (1, 7, 33):  # On two ranks, one cell leaves a rank with none.

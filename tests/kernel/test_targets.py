@@ -14,6 +14,7 @@ import basix_masslump as ml
 from basix_masslump import wave
 from basix_masslump.kernel._compile import build
 from basix_masslump.kernel._generate import generate
+from basix_masslump.wave._systems import discretisation_of
 from helpers.systems import boundary, bump, mismatch, space, varying
 
 pytestmark = pytest.mark.serial
@@ -54,7 +55,10 @@ def test_every_vector_width_agrees_with_forms(compiler, feature, monkeypatch):
     monkeypatch.setenv("MASSLUMP_CFLAGS", f"{flags} -Wall -Wextra -Werror")
     for dtype, tolerance in (np.float64, 1e-13), (np.float32, 1e-5):
         system, u = final_field(V, dtype=dtype)
-        assert system._kernel.library.lanes * np.dtype(dtype).itemsize == width
+        assert (
+            discretisation_of(system).fields[0].stiffness.library.lanes * np.dtype(dtype).itemsize
+            == width
+        )
         assert mismatch(u, expected) < tolerance
 
 
@@ -73,7 +77,7 @@ def test_the_sanitizers_find_nothing():
         "OMPI_MCA_memory": "^patcher",
         "PYTHONPATH": os.pathsep.join([str(tests), *sys.path]),
     }
-    python = ["env", f"LD_PRELOAD={runtime}", sys.executable, "-m", "support.sanitized_run"]
+    python = ["env", f"LD_PRELOAD={runtime}", sys.executable, "-m", "helpers.sanitized_run"]
     done = subprocess.run(
         ["mpirun", "-n", "2", *python], env=environment, capture_output=True, text=True, timeout=600
     )

@@ -31,9 +31,12 @@ def test_the_limiting_cells_follow_the_wave_speed():
     def speed(x):
         return np.where((x[0] > 0.75) & (x[1] > 0.75), 5, 1)
 
-    report = wave.survey(wave.acoustic(space(2, 2, 4, jitter=0), density=3, speed=speed))
+    V = space(2, 2, 4, jitter=0)
+    report = wave.survey(wave.scalar(V, density=3, modulus=lambda x: 3 * speed(x) ** 2))
     assert (report.limiting_points[:2] > 0.75).all()
-    assert report.limiting_steps[2] == pytest.approx(5 * report.dt)
+    centres = report.cell_steps.function_space.tabulate_dof_coordinates().T
+    ratios = report.cell_steps.x.array * speed(centres) / wave.survey(uniform(V)).cell_steps.x.array
+    assert largest(ratios) == pytest.approx(1 / largest(1 / ratios))
 
 
 def test_a_wave_at_the_resolved_frequency_has_about_the_stated_error(comm):
@@ -58,10 +61,11 @@ def test_a_wave_at_the_resolved_frequency_has_about_the_stated_error(comm):
 @pytest.mark.serial
 def test_the_memory_is_what_a_run_allocates():
     V = space(n=10, vector=True)
-    wave.Dablain(uniform(V), (0, 1))  # Compile and fill the caches first.
+    wave.Dablain(uniform(V), (0, 1))  # Compile, and fill the mesh's caches first.
+    V = space(mesh=V.mesh, vector=True)
     tracemalloc.start()
     stepper = wave.Dablain(uniform(V), (0, 1))
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    outside_python = 2 * stepper.u.x.array.nbytes  # the Function and the mass
-    assert wave.survey(stepper.system).memory == pytest.approx(held + outside_python, rel=0.05)
+    # The trace misses the Function, and counts system.mass, whose pages are never touched here.
+    assert wave.survey(stepper.system).memory == pytest.approx(held, rel=0.05)

@@ -29,7 +29,7 @@ INLINE void fetch_ahead(ahead_t *ahead, int count) {
       __builtin_prefetch(ahead->y + start);
     }
     fetch_part(ahead->next.index + NODES * BATCH, n, INDICES, INDICES);
-    fetch_part(ahead->next.geometry, n, GEOMETRY * ENTRY, GEOMETRY * ENTRY);
+    fetch_part(ahead->next.geometry, n, GEOMETRY_SIZE * REAL_BYTES, GEOMETRY_SIZE * REAL_BYTES);
     fetch_part(ahead->next.material, n, ahead->material_bytes, POINTS * MODULI * ENTRY);
   }
   ahead->node = end;

@@ -5,7 +5,7 @@
 
 typedef struct {
   const int32_t *index; /* [batch][node][lane]: where the node starts in a field */
-  const real *geometry; /* [batch][geometry_size()][lane] */
+  const real *geometry; /* [batch][point, if the cells are curved][geometry_size()][lane] */
   const real *material; /* [batch][point][modulus][lane] */
   int64_t count;        /* of batches */
   int per_point;        /* if 0, the material has one point, which stands for all */
@@ -50,9 +50,20 @@ int update(const update_t *how, int64_t first, int64_t last);
 int sweep(const cells_t *cells, int64_t first, int64_t last, const real *x, const update_t *how,
           const int32_t *complete);
 
+/* For each cell, the largest eigenvalue of S K S, where K is the cell's own stiffness and the field
+ * S holds the roots of inverse masses. It is estimated by power iteration from `start`
+ * [node][component]. The result is [batch][lane]. */
+void cell_eigenvalues(const cells_t *cells, const real *roots, const real *start, int iterations,
+                      real *out);
+
 /* y += scale A s, for a matrix A in compressed columns. */
-void add_columns(int64_t columns, const int64_t *starts, const int32_t *rows, const real *values,
+void add_columns(int64_t columns, const int64_t *starts, const int32_t *rows, const double *values,
                  const double *s, double scale, real *y);
+
+/* Lists the nodes of `cells` from the last use backwards, and returns their number. later[b] is how
+ * many of them batch b and those after it use. `seen` has a zero for each node. */
+int64_t by_last_use(int64_t count, const int32_t *cells, const int32_t *dofmap, int32_t *seen,
+                    int32_t *nodes, int32_t *later);
 
 /* x[position[n]] = scale in[n], node by node. */
 void permute(int64_t nodes, const int32_t *position, const double *in, double scale, real *x);
@@ -60,8 +71,12 @@ void permute(int64_t nodes, const int32_t *position, const double *in, double sc
 /* out[n] = scale x[position[n]], node by node. */
 void unpermute(int64_t nodes, const int32_t *position, const real *x, double scale, double *out);
 
-/* The sum of a b / inverse_mass over whole vectors of nodes. */
-double mass_dot(int64_t nodes, const real *inverse_mass, const real *a, const real *b);
+/* out = gain inverse_mass y at the nodes first <= n < last, both multiples of vector_lanes(). */
+void divide(int64_t first, int64_t last, real gain, const real *inverse_mass, const real *y,
+            real *out);
 
-/* y += factor x over whole vectors of nodes. */
-void add_multiple(int64_t nodes, real factor, const real *x, real *y);
+/* The sum of a b, in double precision. */
+double dot(int64_t size, const real *a, const real *b);
+
+/* y = a x + b y. */
+void combine_vectors(int64_t size, real a, const real *x, real b, real *y);

@@ -22,6 +22,9 @@
 #include "quadrature.h"
 #endif
 
+#include "eigenvalues.h"
+#include "fields.h"
+
 int batch_size(void) { return BATCH; }
 int vector_lanes(void) { return LANES; }
 int component_count(void) { return COMPONENTS; }

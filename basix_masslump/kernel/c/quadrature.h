@@ -11,7 +11,8 @@ INLINE void flux_on_orbit(int size, int first, const real *restrict geometry,
       EACH(p, size) d[p][c][k] = v[p];
     }
     EACH(p, size)
-      reference_flux(geometry + g * LANES, material + (first + p) * stride + g * LANES, d[p]);
+      reference_flux(geometry_at(geometry, first + p) + g * LANES,
+                     material + (first + p) * stride + g * LANES, d[p]);
     EACH(k, DIM) EACH(c, COMPONENTS) {
       EACH(p, size) v[p] = d[p][c][k];
       butterfly(size, v);

@@ -1,4 +1,4 @@
-/* The work on nodes: the time update that api.h describes, and the rest of a step. */
+/* The work on nodes: the time update that api.h describes. */
 
 /* Takes one value for each of LANES nodes, and repeats each for the node's components. Those
  * fill COMPONENTS vectors, of which this returns one. */
@@ -106,45 +106,4 @@ INLINE double lane_sum(vec v) {
   double sum = 0;
   EACH(l, LANES) sum += v[l];
   return sum;
-}
-
-void add_columns(int64_t columns, const int64_t *starts, const int32_t *rows, const real *values,
-                 const double *s, double scale, real *y) {
-  for (int64_t column = 0; column < columns; column++) {
-    const real factor = scale * s[column];
-    if (factor == 0) continue;
-    for (int64_t i = starts[column]; i < starts[column + 1]; i++) y[rows[i]] += factor * values[i];
-  }
-}
-
-void permute(int64_t nodes, const int32_t *position, const double *in, double scale, real *x) {
-  for (int64_t n = 0; n < nodes; n++)
-    EACH(c, COMPONENTS) x[(int64_t)position[n] * COMPONENTS + c] = scale * in[n * COMPONENTS + c];
-}
-
-void unpermute(int64_t nodes, const int32_t *position, const real *x, double scale, double *out) {
-  for (int64_t n = 0; n < nodes; n++)
-    EACH(c, COMPONENTS) out[n * COMPONENTS + c] = scale * x[(int64_t)position[n] * COMPONENTS + c];
-}
-
-double mass_dot(int64_t nodes, const real *inverse_mass, const real *a, const real *b) {
-  double total = 0;
-  /* Short partial sums keep the round-off of float32 small. */
-  for (int64_t n = 0; n < nodes;) {
-    vec sum = {0};
-    for (int k = 0; k < 64 && n < nodes; k++, n += LANES) {
-      const vec mass = 1 / load(inverse_mass + n);
-      EACH(part, COMPONENTS) {
-        const int64_t i = n * COMPONENTS + part * LANES;
-        sum += spread(mass, part) * load(a + i) * load(b + i);
-      }
-    }
-    total += lane_sum(sum);
-  }
-  return total;
-}
-
-void add_multiple(int64_t nodes, real factor, const real *x, real *y) {
-  for (int64_t i = 0; i < nodes * COMPONENTS; i += LANES)
-    store(y + i, load(y + i) + factor * load(x + i));
 }

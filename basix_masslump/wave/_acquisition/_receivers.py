@@ -1,15 +1,15 @@
-"""Receivers, and the record that they keep during a run."""
+"""Receivers at points."""
 
 from mpi4py import MPI
 
-import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from basix_masslump._cells import locate
 from basix_masslump._parallel import to_owners
 from basix_masslump._types import Array
-from basix_masslump.wave._acquisition._traces import Traces
+from basix_masslump.wave._acquisition._reading import Reading
+from basix_masslump.wave._systems import System, discretisation_of
 
 
 class Receivers:
@@ -42,34 +42,11 @@ class Receivers:
         return values.reshape(len(self.points), -1)
 
 
-class Record:
-    """Traces in the making. The ranks' shares are added only when someone may look at them."""
-
-    def __init__(self, comm: MPI.Comm, points: Array, earlier: Traces | None = None):
-        self._comm, self.points = comm, points
-        self._times = [] if earlier is None else [np.array(earlier.times)]
-        self._values = [] if earlier is None else [np.array(earlier.values)]
-        self._pending: dict[float, Array] = {}
-
-    def add(self, t: float, share: Array) -> None:
-        """Note this rank's share of the values at one time."""
-        self._pending[t] = share
-
-    def flush(self) -> None:
-        """Add up the shares. Collective."""
-        if self._pending:
-            values = np.array(list(self._pending.values()))
-            self._comm.Allreduce(MPI.IN_PLACE, values)
-            self._values.append(values.T.reshape(len(self.points), -1, len(values)))
-            self._times.append(np.array(list(self._pending)))
-            self._pending = {}
-
-    def continues_with(self, receivers: Receivers) -> bool:
-        """Return whether these receivers read what has been recorded."""
-        same_size = self._values[0][..., 0].size == receivers._matrix.shape[0]
-        return same_size and np.array_equal(self.points, receivers.points)
-
-    def traces(self) -> Traces:
-        """Return a copy of all that has been flushed."""
-        values = np.concatenate(self._values, axis=2)
-        return Traces(np.concatenate(self._times), np.array(self.points), values)
+def reading_of(receivers: Receivers, system: System) -> Reading:
+    """Return what a stepper of `system` needs of a set of receivers."""
+    if not isinstance(receivers, Receivers):
+        raise TypeError("receivers must be a wave.Receivers(V, points), or a list of such sets.")
+    field = discretisation_of(system).field_on(receivers.function_space)
+    if field is None:
+        raise ValueError("The receivers belong to another function space than the system.")
+    return Reading(receivers.points, None, "field", False, {field.name: receivers._matrix})

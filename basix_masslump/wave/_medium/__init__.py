@@ -4,34 +4,48 @@ It offers materials, the media that turn them into inertia and moduli, and dampi
 """
 
 from basix_masslump.wave._medium._boundaries import buried_facets
-from basix_masslump.wave._medium._damping import NodalDamping, impedance_blocks, sponge
+from basix_masslump.wave._medium._damping import (
+    NodalDamping,
+    Sides,
+    Sponge,
+    exterior_sides,
+    impedance_blocks,
+    sponge,
+)
 from basix_masslump.wave._medium._grid import Grid
-from basix_masslump.wave._medium._materials import Material, by_tag
-from basix_masslump.wave._medium._media import (
-    Medium,
-    acoustic_medium,
-    anisotropic_medium,
-    as_given,
+from basix_masslump.wave._medium._laws import (
+    ACOUSTIC,
+    ANISOTROPIC,
+    ELASTIC,
+    LAME,
+    SCALAR,
+    Law,
     christoffel,
     flux_tensors,
-    isotropic_medium,
-    scalar_medium,
 )
+from basix_masslump.wave._medium._materials import Material, by_tag
+from basix_masslump.wave._medium._media import Evaluate, Medium, check_materials
 
 __all__ = [
+    "ACOUSTIC",
+    "ANISOTROPIC",
+    "ELASTIC",
+    "LAME",
+    "SCALAR",
+    "Evaluate",
     "Grid",
+    "Law",
     "Material",
     "Medium",
     "NodalDamping",
-    "acoustic_medium",
-    "anisotropic_medium",
-    "as_given",
+    "Sides",
+    "Sponge",
     "buried_facets",
     "by_tag",
+    "check_materials",
     "christoffel",
+    "exterior_sides",
     "flux_tensors",
     "impedance_blocks",
-    "isotropic_medium",
-    "scalar_medium",
     "sponge",
 ]

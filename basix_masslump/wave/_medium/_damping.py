@@ -9,14 +9,61 @@ from petsc4py import PETSc
 import basix
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, compute_midpoints, exterior_facet_indices
 
 from basix_masslump._cells import Geometry, barycentric_gradients, format_point, volume_factor
-from basix_masslump._parallel import collective_errors, first_owned, sparse_matrix, unroll, warn
+from basix_masslump._parallel import (
+    collective_errors,
+    global_entries,
+    halo_of,
+    owned_size,
+    sparse_matrix,
+    unroll,
+    warn,
+)
 from basix_masslump._types import CHUNK, Array, Index
 from basix_masslump.reference import barycentric, definition_of, facet_rule, nodal_rule
-from basix_masslump.wave._medium._media import christoffel
+from basix_masslump.wave._medium._laws import christoffel
+from basix_masslump.wave._medium._media import Medium
+
+
+@dataclass(frozen=True)
+class Sponge:
+    """The damping rate that `sponge` returns: a callable of x."""
+
+    corners: Array
+    width: float
+    rate: float
+
+    def __call__(self, x: Array) -> Array:
+        """Return the rate at points of shape `(3, n)`."""
+        low, high = np.sort(self.corners, axis=0)[:, :, None]
+        outside = x[: len(low)] - np.clip(x[: len(low)], low, high)
+        return self.rate * np.minimum((outside**2).sum(axis=0) / self.width**2, 1)
+
+    def check(self, geometry: Geometry) -> None:
+        """Warn if the box was not meant for this mesh. Collective."""
+        comm, x, count = geometry.mesh.comm, geometry.mesh.geometry.x, self.corners.shape[1]
+        low, high = np.sort(self.corners, axis=0)
+        first = np.min(comm.allgather(x[:, :count].min(axis=0, initial=np.inf)), axis=0)
+        last = np.max(comm.allgather(x[:, :count].max(axis=0, initial=-np.inf)), axis=0)
+        # Three coordinates suit a plane mesh if the third is left out of it, as in DOLFINx.
+        if count != geometry.gdim and self.corners[:, 2:].any() == (count > geometry.gdim):
+            fault = f"has {count} coordinates, but the mesh has {geometry.gdim}"
+        elif (low > last).any() or (high < first).any():
+            fault = "lies outside the mesh, so all of it is damped"
+        elif (low <= first).all() and (high >= last).all():
+            fault = "holds the whole mesh, so nothing is damped"
+        else:
+            return
+        span = f"{format_point(first[: geometry.gdim])} to {format_point(last[: geometry.gdim])}"
+        warn(
+            f"The sponge's box {fault}. Give two corners of the region without damping; the mesh "
+            f"spans {span}.",
+            comm,
+        )
 
 
 def sponge(box: npt.ArrayLike, width: float, rate: float) -> Callable[[Array], Array]:
@@ -36,13 +83,7 @@ def sponge(box: npt.ArrayLike, width: float, rate: float) -> Callable[[Array], A
             "A sponge needs two corners, a positive width and a rate that is not negative; "
             f"got {box!r}, {width!r} and {rate!r}."
         )
-    low, high = np.sort(corners, axis=0)[:, :, None]
-
-    def profile(x: Array) -> Array:
-        outside = x[: len(low)] - np.clip(x[: len(low)], low, high)
-        return rate * np.minimum((outside**2).sum(axis=0) / width**2, 1)
-
-    return profile
+    return Sponge(corners, width, rate)
 
 
 @dataclass(frozen=True)
@@ -53,8 +94,8 @@ class NodalDamping:
     nodes: npt.NDArray[np.intp]
     blocks: Array
 
-    def matrix(self, V: fem.FunctionSpace) -> PETSc.Mat:
-        """Return C as a PETSc matrix. Collective."""
+    def sparse(self, owned: int) -> scipy.sparse.coo_array:
+        """Return C on this rank's `owned` entries."""
         block = self.blocks.shape[1]
         entries = unroll(self.nodes, block)
         rows, columns = np.repeat(entries, block), np.tile(entries, block).ravel()
@@ -64,36 +105,35 @@ class NodalDamping:
             entries = unroll(damped, block).ravel()
             rows, columns = np.append(rows, entries), np.append(columns, entries)
             values = np.append(values, np.repeat(self.diagonal[damped], block))
-        return sparse_matrix(V, rows, columns + first_owned(V), values)
+        return scipy.sparse.coo_array((values, (rows, columns)), shape=(owned, owned))
+
+    def matrix(self, V: fem.FunctionSpace) -> PETSc.Mat:
+        """Return C as a PETSc matrix. Collective."""
+        entries = self.sparse(owned_size(V))
+        return sparse_matrix(V, entries.row, global_entries(V, entries.col), entries.data)
+
+
+#: Exterior facets, as the owned cell of each and which of its sides it is.
+Sides = tuple[Index, npt.NDArray[np.intp]]
 
 
 def impedance_blocks(
-    V: fem.FunctionSpace,
-    geometry: Geometry,
-    facets: npt.ArrayLike,
-    physics: str,
-    inertia: Callable[[Index], Array],
-    moduli: Callable[[Index], Array],
+    V: fem.FunctionSpace, medium: Medium, facets: Sides, sampled: Array
 ) -> tuple[npt.NDArray[np.intp], Array]:
     """Return the owned nodes on absorbing facets, and their blocks of C. Collective.
 
     A block is the square root of inertia times the Christoffel matrix along the normal, summed
-    with the weights of `ds_mass`. For an isotropic solid that is Lysmer's condition.
-
-    Args:
-        V: The space.
-        geometry: Its cells.
-        facets: The user's `absorbing`.
-        physics: As in `flux_tensors`.
-        inertia: The inertia at the nodes of cells.
-        moduli: The moduli there.
+    with the weights of `ds_mass`. For an isotropic solid that is Lysmer's condition. The medium is
+    `sampled` at the cells' nodes, or at one point.
     """
     element, block = definition_of(V), V.dofmap.bs
     points, rule = nodal_rule(element).points, facet_rule(element)
     cell_type = basix.CellType[element.cell]
-    all_cells, sides = _exterior(V.mesh, facets)
-    total = la.vector(V.dofmap.index_map, block**2)
-    blocks = total.array.reshape(-1, block, block)
+    geometry, physics, (all_cells, sides) = medium.geometry, medium.law.physics, facets
+    inertia, moduli = medium.inertia(sampled), medium.moduli(sampled)
+    # Only the nodes of these cells get a row, here or on the ranks that share them.
+    halo, local = halo_of(V).compact(V.dofmap.list[all_cells])
+    blocks = np.zeros((len(local), block, block))
     with collective_errors(V.mesh.comm):
         for side, vertices in enumerate(basix.topology(cell_type)[-2]):
             on_facet = barycentric(rule.points) @ np.asarray(basix.geometry(cell_type))[vertices]
@@ -111,14 +151,14 @@ def impedance_blocks(
                 squared = christoffel(physics, product[:, nodes], normals / lengths[..., None])
                 values, vectors = np.linalg.eigh(squared)
                 scaled = vectors * (areas[..., None] * np.sqrt(values))[..., None, :]
-                np.add.at(blocks, V.dofmap.list[cells][:, nodes], scaled @ vectors.swapaxes(2, 3))
-    total.scatter_reverse(la.InsertMode.add)
-    damped = np.flatnonzero(blocks[: V.dofmap.index_map.size_local, 0, 0])
-    return damped, blocks[damped]
+                rows = np.searchsorted(local, V.dofmap.list[cells][:, nodes])
+                np.add.at(blocks, rows, scaled @ vectors.swapaxes(2, 3))
+    damped = np.flatnonzero(halo.summed(blocks)[:, 0, 0])
+    return local[damped], blocks[damped]
 
 
-def _exterior(mesh: Mesh, facets: npt.ArrayLike) -> tuple[Index, npt.NDArray[np.intp]]:
-    """Return the cell of each owned facet in `facets`, and which of its sides it is. Collective."""
+def exterior_sides(mesh: Mesh, facets: npt.ArrayLike, name: str) -> Sides:
+    """Check the facets that the user gave as `name`, and return those owned here. Collective."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     index_map = topology.index_map(dim - 1)
@@ -127,14 +167,20 @@ def _exterior(mesh: Mesh, facets: npt.ArrayLike) -> tuple[Index, npt.NDArray[np.
         given = np.asarray(facets)
         if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
             raise TypeError(
-                "absorbing must be an array of facet indices, such as facet_tags.find(tag), "
+                f"{name} must be an array of facet indices, such as facet_tags.find(tag), "
                 f"not {facets!r}."
             )
         if given.size and not 0 <= given.min() <= given.max() < len(marks.array):
-            raise ValueError(f"absorbing must lie in [0, {len(marks.array)}): this rank's facets.")
+            raise ValueError(f"{name} must lie in [0, {len(marks.array)}): this rank's facets.")
         marks.array[given.astype(np.intp)] = 1
     if not mesh.comm.allreduce(given.size, MPI.SUM):
-        warn("absorbing holds no facet, so no boundary absorbs. Is its tag mistyped?")
+        warn(f"{name} holds no facet, so no boundary is {name}. Is its tag mistyped?", mesh.comm)
+    # A search gives facets as an array. A short list that is the same on all ranks was typed.
+    typed = isinstance(facets, list | tuple | range) and 0 < given.size <= 8
+    lists = mesh.comm.allgather(given.tolist() if typed else None)
+    hint = ""
+    if typed and all(other == lists[0] for other in lists):
+        hint = f"If {lists[0]} are tags, pass their facets instead: facet_tags.find(tag)."
     marks.scatter_reverse(la.InsertMode.add)
     owned = np.flatnonzero(marks.array[: index_map.size_local]).astype(np.int32)
     interior = np.setdiff1d(owned, exterior_facet_indices(topology))
@@ -142,9 +188,13 @@ def _exterior(mesh: Mesh, facets: npt.ArrayLike) -> tuple[Index, npt.NDArray[np.
         if interior.size:
             middle = compute_midpoints(mesh, dim - 1, interior[:1])[0, : mesh.geometry.dim]
             raise ValueError(
-                f"absorbing holds an interior facet, at {format_point(middle)}. Only the outer "
-                "boundary can absorb; inside the mesh, use damping=."
+                f"{name} holds an interior facet, at {format_point(middle)}. Only the outer "
+                f"boundary can be {name}"
+                + "; inside the mesh, use damping=" * (name != "rigid")
+                + f". {hint}"
             )
+    if hint:
+        warn(f"{name} is taken as the numbers of {given.size} single facet(s). {hint}", mesh.comm)
     to_cells = topology.connectivity(dim - 1, dim)
     cells = to_cells.array[to_cells.offsets[owned]]
     of_cells = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells]

@@ -1,10 +1,11 @@
-"""Materials of every kind, sampled cell by cell."""
+"""Materials of every kind: checked once, then sampled cell by cell."""
 
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
+import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -12,8 +13,9 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from basix_masslump._cells import Geometry, format_point
-from basix_masslump._parallel import compiler_options
+from basix_masslump._parallel import compiler_options, frozen, tags_belong_to
 from basix_masslump._types import Array, Index
+from basix_masslump.wave._medium._grid import Grid, check_grid
 
 #: A number, Constant, Function, UFL expression, callable `x -> values`, or the result of `by_tag`.
 Material = Any
@@ -71,25 +73,31 @@ class Sites:
 Sampler = Callable[[Sites], Array]
 
 
-def sampler(
-    name: str, material: Material, geometry: Geometry, points: Array, shape: tuple[int, ...] = ()
-) -> Sampler:
-    """Prepare to sample a material at reference points. Collective, unlike the result."""
+class Checked(Protocol):
+    """A material whose kind and shape suit a mesh. Its numbers are copies, as far as possible."""
+
+    def at(self, points: Array) -> Sampler:
+        """Prepare to sample at reference points. Collective, unlike the result."""
+
+
+def checked(
+    name: str, material: Material, geometry: Geometry, shape: tuple[int, ...] = ()
+) -> Checked:
+    """Tell what kind of material the user gave, or why it is none. Collective."""
     if isinstance(material, _ByTag):
-        parts = {
-            tag: sampler(name, part, geometry, points, shape)
-            for tag, part in material.materials.items()
-        }
-        return functools.partial(_sample_parts, _tags_of_cells(name, material, geometry), parts)
+        parts = {t: checked(name, m, geometry, shape) for t, m in material.materials.items()}
+        return Tagged(_tags_of_cells(name, material, geometry), parts)
     if isinstance(material, fem.Constant):
         material = material.value
     if isinstance(material, ufl.core.expr.Expr):
         if ufl.domain.extract_domains(material):
-            return _expression_sampler(name, material, geometry, points, shape)
+            return _checked_expression(name, material, geometry, shape)
         entries = [float(material[i] if i else material) for i in np.ndindex(material.ufl_shape)]
         material = np.reshape(entries, material.ufl_shape)
+    if isinstance(material, Grid):
+        check_grid(name, material, geometry)
     if callable(material):
-        return functools.partial(_sample_callable, name, material, shape)
+        return OfPosition(name, material, shape)
     value = np.array(material)
     if value.dtype.kind not in "iuf" or value.shape != shape:
         found = f"an array of shape {value.shape}" if value.ndim else repr(material)
@@ -97,22 +105,96 @@ def sampler(
             f"{name} must be {f'an array of shape {shape}' if shape else 'a real number'}, a "
             f"Constant, a Function, a UFL expression, a callable of x or by_tag(...), not {found}."
         )
-    return lambda sites: value.astype(np.float64)[None, None]
+    return Uniform(value.astype(np.float64))
 
 
-def _expression_sampler(
-    name: str, material: Material, geometry: Geometry, points: Array, shape: tuple[int, ...]
-) -> Sampler:
-    mesh = geometry.mesh
-    if list(ufl.domain.extract_domains(material)) != [mesh.ufl_domain()]:
+def _checked_expression(
+    name: str, material: Material, geometry: Geometry, shape: tuple[int, ...]
+) -> Checked:
+    if list(ufl.domain.extract_domains(material)) != [geometry.mesh.ufl_domain()]:
         raise ValueError(f"{name} lives on another mesh. Interpolate it to this one first.")
     if material.ufl_shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {material.ufl_shape}.")
-    dtype = mesh.geometry.x.dtype
-    expression = fem.Expression(
-        material, points.astype(dtype), mesh.comm, compiler_options(dtype), dtype=dtype
-    )
-    return lambda sites: expression.eval(mesh, sites.cells).astype(np.float64, copy=False)
+    if isinstance(material, fem.Function) and not shape:
+        V, element = material.function_space, material.ufl_element()
+        tabulated = element.family_name in ("P", "custom") and not element.is_quadrature
+        plain = not (len(V.component()) or V.element.needs_dof_transformations)
+        if tabulated and plain and element.map_type == basix.MapType.identity:
+            return Nodal(V, material.x.array.astype(np.float64))
+    return Symbolic(geometry, frozen(material))
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """A number, or an array that is the same everywhere."""
+
+    value: Array
+
+    def at(self, points: Array) -> Sampler:
+        """Return the sampler."""
+        return lambda sites: self.value[None, None]
+
+
+@dataclass(frozen=True)
+class Nodal:
+    """A scalar `Function`, which is sampled without compiling anything."""
+
+    space: fem.FunctionSpace
+    values: Array
+
+    def basis(self, points: Array) -> Array:
+        """Return the basis as `[point, node]`; for a piecewise constant, at one point."""
+        element = self.space.ufl_element()
+        if element.embedded_superdegree == 0:
+            return np.ones((1, 1))
+        return element.tabulate(0, points.astype(element.dtype))[0].astype(np.float64)
+
+    def at(self, points: Array) -> Sampler:
+        """Return the sampler."""
+        basis = self.basis(points)
+        return lambda sites: self.values[self.space.dofmap.list[sites.cells]] @ basis.T
+
+
+@dataclass(frozen=True)
+class Symbolic:
+    """Any other UFL expression."""
+
+    geometry: Geometry
+    expression: Any
+
+    def at(self, points: Array) -> Sampler:
+        """Compile the expression for the points."""
+        mesh, dtype = self.geometry.mesh, self.geometry.mesh.geometry.x.dtype
+        compiled = fem.Expression(
+            self.expression, points.astype(dtype), mesh.comm, compiler_options(dtype), dtype=dtype
+        )
+        return lambda sites: compiled.eval(mesh, sites.cells).astype(np.float64, copy=False)
+
+
+@dataclass(frozen=True)
+class OfPosition:
+    """A callable of x, such as a `Grid`."""
+
+    name: str
+    function: Callable
+    shape: tuple[int, ...]
+
+    def at(self, points: Array) -> Sampler:
+        """Return the sampler."""
+        return functools.partial(_sample_callable, self.name, self.function, self.shape)
+
+
+@dataclass(frozen=True)
+class Tagged:
+    """The tag of each owned cell, and a material for each tag."""
+
+    tags: npt.NDArray
+    parts: dict[int, Checked]
+
+    def at(self, points: Array) -> Sampler:
+        """Return the sampler."""
+        parts = {tag: part.at(points) for tag, part in self.parts.items()}
+        return functools.partial(_sample_parts, self.tags, parts)
 
 
 def _sample_callable(name: str, function: Callable, shape: tuple[int, ...], sites: Sites) -> Array:
@@ -135,7 +217,7 @@ def _sample_callable(name: str, function: Callable, shape: tuple[int, ...], site
 def _tags_of_cells(name: str, material: _ByTag, geometry: Geometry) -> npt.NDArray:
     """Return each owned cell's tag, after checking that each has a material. Collective."""
     comm, tags = geometry.mesh.comm, material.tags
-    if tags.topology is not geometry.mesh.topology._cpp_object:
+    if not tags_belong_to(tags, geometry.mesh):
         raise ValueError(f"The cell tags of {name} belong to another mesh.")
     owned = tags.indices < geometry.owned
     present = sorted(set().union(*comm.allgather(np.unique(tags.values[owned]).tolist())))

@@ -1,6 +1,5 @@
 """The time stepper that users drive: its clock, its receivers and its checks."""
 
-import contextlib
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
@@ -8,20 +7,21 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
-from basix_masslump._parallel import collective_errors, warn
-from basix_masslump._types import Array
+from basix_masslump._parallel import HeldSignals, collective_errors, raise_everywhere
 from basix_masslump.analysis import stability_limit
-from basix_masslump.wave._acquisition import Receivers, Record, Source, Traces
-from basix_masslump.wave._stepping._forcing import Forcing
-from basix_masslump.wave._stepping._fused import FusedLoop
-from basix_masslump.wave._stepping._progress import Progress
-from basix_masslump.wave._stepping._scheme import Scheme
-from basix_masslump.wave._stepping._spectrum import default_step, require_stable
+from basix_masslump.wave._acquisition import Driven, Source, check_sources
+from basix_masslump.wave._stepping._driver import Progress, Recorder, Watch
+from basix_masslump.wave._stepping._forcing import Forcing, Instant
+from basix_masslump.wave._stepping._loop import Loop
+from basix_masslump.wave._stepping._spectrum import advise_local_steps, default_step, require_stable
 from basix_masslump.wave._stepping._state import State, initial_values, require_state
-from basix_masslump.wave._systems import System, require_system
+from basix_masslump.wave._systems import System, discretisation_of
 
+#: The most steps between two looks at the signals and at whether the field is finite.
+_BLOCK = 4
 #: The part of a step by which a time may miss a whole step and still count as one.
 _SLACK = 1e-7
 
@@ -32,6 +32,9 @@ class Dablain:
     `for t in stepper:` takes one step at a time, and after a `break` a second loop goes on from
     there. `run` is a little faster, since it updates `u` only when a callback needs it.
 
+    A step is all or nothing. Ctrl-C and other signals wait for its end. After them, and after an
+    error in a wavelet or a callback, all ranks are at the same step and can go on exactly.
+
     Args:
         system: What to integrate.
         t_span: The first and the last time.
@@ -41,8 +44,10 @@ class Dablain:
             The default is 0.99 of the stable step.
         u0: The initial field: whatever `Function.interpolate` takes. Zero by default.
         v0: The initial velocity, likewise.
-        sources: Objects that follow `Source`. They add.
+        sources: Objects that follow `Source`, and `Driven` boundaries. They add.
         check_dt: If False, a given `dt` is trusted, which saves the estimate of the stable step.
+        local_steps: Whether the cells that limit the step are evaluated more often than the rest.
+            `dt` is then the larger step of the rest. `survey` tells what that gains.
 
     Attributes:
         system: The system.
@@ -59,33 +64,52 @@ class Dablain:
         dt: float | None = None,
         u0: Any = None,
         v0: Any = None,
-        sources: Iterable[Source] = (),
+        sources: Iterable[Source | Driven] = (),
         check_dt: bool = True,
+        local_steps: bool = False,
     ):
-        require_system(system)
+        discretisation = discretisation_of(system)
         stability_limit(order)
         start, end = _checked_span(t_span)
         if dt is not None and not 0 < dt < math.inf:
             raise ValueError(f"dt must be positive and finite, not {dt!r}.")
         self.system, self.t_span, self.order = system, (start, end), int(order)
-        V = system.function_space
-        self._comm, self._check_dt = V.mesh.comm, check_dt
-        self._forcing = Forcing(V, sources, self.order)
+        self._comm, self._check_dt = system.function_space.mesh.comm, check_dt
+        self._local_steps, self._forcing = local_steps, Forcing(system, sources, self.order)
         if dt is None:
-            dt = default_step(system, order)
+            dt = default_step(system, order, local_steps)
+            if not local_steps:
+                advise_local_steps(system, order)
         elif check_dt:
-            require_stable(system, order, dt)
+            require_stable(system, order, dt, local_steps)
         self._start, self._step = start, 0
         self._dt = (end - start) / max(1, math.ceil((end - start) / dt - _SLACK))
-        self._u = fem.Function(V, name="u", dtype=V.mesh.geometry.x.dtype)
-        self._record: Record | None = None
-        self._read: Callable[[], Array] | None = None
-        self._load(*self._first_state(u0, v0))
+        self._request: BaseException | None = None
+        self._broken = False
+        now = self._now()
+        check_sources(system, self._forcing.sources, self.t_span, self._dt, self.order)
+        self._functions = {
+            name: fem.Function(V, name=name, dtype=V.mesh.geometry.x.dtype)
+            for name, V in discretisation.spaces.items()
+        }
+        self._loop = self._new_loop()
+        self._loop.start(initial_values("u0", u0, self.u), initial_values("v0", v0, self.u), now)
+        self.u.x.array[:] = 0
+        self._recorder = Recorder(system, _only_point(self._forcing))
+        self._watch = Watch(system, self._functions)
+        self._publish(last=True)
 
     @property
     def u(self) -> fem.Function:
         """The field: always the same `Function`, ghosts included. To change it, set `state`."""
-        return self._u
+        return self._functions["u"]
+
+    @property
+    def pressure(self) -> fem.Function:
+        """The pressure in the fluid of `elastoacoustic`, kept like `u`. It is zero in the solid."""
+        if "pressure" not in self._functions:
+            raise AttributeError("Only wave.elastoacoustic has a pressure beside stepper.u.")
+        return self._functions["pressure"]
 
     @property
     def t(self) -> float:
@@ -109,9 +133,9 @@ class Dablain:
         return _steps_to(self.t_span[1], self._start, self._dt)
 
     @property
-    def traces(self) -> Traces | None:
-        """All that the receivers of `run` have recorded, or None. Reading it is local."""
-        return self._record.traces() if self._record else None
+    def traces(self) -> Any:
+        """All that the receivers of `run` have recorded, as `run` returns it. Reading is local."""
+        return self._recorder.traces()
 
     @property
     def state(self) -> State:
@@ -120,49 +144,66 @@ class Dablain:
         The stepper adopts the time step of an assigned state. If that does not divide the time
         span, the run ends with the first step after `t_span[1]`.
         """
-        return State(self._start, self._dt, self._step, *self._loop.unload(), self.traces)
+        self._require_whole()
+        u, increment, memory = self._loop.unload()
+        fitted = self._recorder.fitted()
+        return State(self._start, self._dt, self._step, u, increment, self.traces, memory, fitted)
 
     @state.setter
     def state(self, state: State) -> None:
-        require_state(state, self.system.function_space)
+        require_state(state, self.system.function_space, self._loop.rest())
         if state.step > _steps_to(self.t_span[1], state.start, state.dt):
             raise ValueError(
                 f"The state is at t = {state.start + state.step * state.dt:g}, after this "
                 f"stepper's end at {self.t_span[1]:g}. Give the stepper a later end."
             )
         if self._check_dt and state.dt > self._dt:
-            require_stable(self.system, self.order, state.dt)
-        self._start, self._dt, self._step = float(state.start), float(state.dt), int(state.step)
-        traces, self._read = state.traces, None
-        self._record = None if traces is None else Record(self._comm, traces.points, traces)
-        self._load(state.u, state.increment)
+            require_stable(self.system, self.order, state.dt, self._local_steps)
+        with HeldSignals():
+            other_step = float(state.dt) != self._dt
+            self._start, self._dt, self._step = float(state.start), float(state.dt), int(state.step)
+            if other_step or self._broken:
+                del self._loop
+                self._loop = self._new_loop()
+            self._loop.load(state.u, state.increment, state.memory)
+            self._recorder.load(state.traces, state.fitted)
+            self._broken = False
+            self._publish(last=True)
 
     def __iter__(self) -> Iterator[float]:
         """Take one step at a time, and yield the time after each."""
-        while self._step < self.num_steps:
-            self._advance()
-            self._publish()
-            yield self.t
+        signals = HeldSignals()
+        while (step := self._step) < self.num_steps:
+            with signals:
+                self._recorder.prepare(self._loop.reader, self.t, 1)
+                self._advance(step + 1, signals)
+                self._publish()
+                self._heed(signals)
+            if self._step > step:
+                yield self.t
 
     def run(
         self,
-        receivers: Receivers | None = None,
+        receivers: Any = None,
         *,
         until: float | None = None,
         callback: Callable[["Dablain"], object] | None = None,
         every: int = 1,
         progress: bool | None = None,
-    ) -> Traces | None:
-        """Run to the end, and return `traces`.
+        gather: int | None = None,
+    ) -> Any:
+        """Run to the end, and return the `Traces`, a list of them, or None.
 
         Args:
-            receivers: They record the present time and every later step, also in later runs and
-                loops. Receivers at other points start new traces.
+            receivers: `Receivers`, a `Fibre` or a `Probe`, or a list of them. They record the
+                present time and every later step, also in later runs and loops. Receivers at other
+                points start new traces.
             until: Stop with the first step at or after this time.
             callback: Called with the stepper after every step whose number `every` divides.
             every: The number of steps between two calls.
             progress: Whether rank 0 shows the steps and the time left. By default it does once a
                 run has lasted three seconds.
+            gather: The one rank that gets the traces, while the others get None. By default all do.
         """
         if not isinstance(every, numbers.Integral) or every < 1:
             raise ValueError(f"every must be a positive number of steps, not {every!r}.")
@@ -170,30 +211,42 @@ class Dablain:
             raise TypeError(f"callback must be a callable of the stepper, not {callback!r}.")
         if until is not None and math.isnan(until):
             raise ValueError("until must be a time, not NaN.")
-        if receivers is not None:
-            self._attach(receivers)
+        if gather is not None and gather not in range(self._comm.size):
+            raise ValueError(f"gather must be a rank below {self._comm.size}, not {gather!r}.")
         end = self.t_span[1] if until is None else max(self._start, min(until, self.t_span[1]))
         last = _steps_to(end, self._start, self._dt)
         shown = self._comm.rank == 0 and (progress is None or progress)
         display = Progress(self._step, last, 0 if progress else 3) if shown else None
-        while self._step < last:
-            self._advance()
-            if callback is not None and self._step % every == 0:
-                self._publish()
-                with collective_errors(self._comm):
-                    callback(self)
-            elif self._step % 4 == 0:
-                self._require_finite()
-            if display:
-                display.update(self._step, self.t)
-        self._publish()
-        return self.traces
+        with HeldSignals() as signals:
+            self._recorder.root = gather
+            if receivers is not None:
+                self._recorder.attach(receivers, self._loop.reader, self.t)
+            while (step := self._step) < last:
+                self._recorder.prepare(self._loop.reader, self.t, last - step)
+                due = last if callback is None else step + every - step % every
+                self._advance(min(step + _BLOCK, due, last), signals, display)
+                if callback is not None and self._step == due:
+                    self._publish()
+                    with collective_errors(self._comm):
+                        callback(self)
+            self._watch.check()
+            self._publish(last=True)
+            self._heed(signals)
+        return self._recorder.traces(give=True)
+
+    def interrupt(self, error: BaseException | None = None) -> None:
+        """Make the run raise `error` on every rank, within a few steps and between two of them.
+
+        This is local: one rank may call it, also from a signal handler or another thread. The error
+        is a `KeyboardInterrupt` by default.
+        """
+        self._request = KeyboardInterrupt() if error is None else error
 
     def velocity(self) -> fem.Function:
         """Return the time derivative of `u` as a new `Function`, to the order of the scheme."""
-        v = fem.Function(self._u.function_space, name="v", dtype=self._u.dtype)
-        with self._plain() as scheme:
-            values = scheme.velocity(self._strengths())
+        v, now = fem.Function(self.u.function_space, name="v", dtype=self.u.dtype), self._now()
+        with HeldSignals():
+            values = self._loop.velocity(now)
         v.x.array[: len(values)] = values
         v.x.scatter_forward()
         return v
@@ -201,80 +254,94 @@ class Dablain:
     def energy(self) -> float:
         """Return the discrete energy, between the last step and this one.
 
-        Without sources and damping it is constant to round-off. Damping can only lower it.
+        Without sources and damping it is constant to round-off. Damping can only lower it. Where a
+        fluid meets a solid, it is the energy of the wave's time derivative, which is conserved too.
         """
-        with self._plain() as scheme:
-            return scheme.energy()
+        with HeldSignals():
+            return self._loop.energy()
 
-    def _strengths(self) -> Array:
-        return self._forcing.strengths(self._start, self._dt, self._step)
+    def _new_loop(self) -> Loop:
+        discretisation = discretisation_of(self.system)
+        return Loop(discretisation, self._forcing, self.order, self._dt, self._local_steps)
 
-    def _first_state(self, u0: Any, v0: Any) -> tuple[Array, Array]:
-        u, v = initial_values("u0", u0, self._u), initial_values("v0", v0, self._u)
-        u[self.system._held], v[self.system._held] = self.system._held_values, 0
-        scheme = Scheme(self.system, self.order, self._dt, self._forcing.pattern)
-        scheme.start(u, v, self._strengths())
-        v[:] = scheme.d.array_r
-        scheme.destroy()
-        return u, v
+    def _now(self) -> Instant:
+        self._require_whole()
+        with collective_errors(self._comm):
+            return self._forcing.instant(self._start, self._dt, self._step)
 
-    def _load(self, u: Array, increment: Array) -> None:
-        kind = FusedLoop if self.system._kernel else Scheme
-        self._loop: FusedLoop | Scheme = kind(
-            self.system, self.order, self._dt, self._forcing.pattern
-        )
-        self._loop.load(u, increment)
-        self._loop.copy_to(self._u)
+    def _advance(self, last: int, signals: HeldSignals, display: Progress | None = None) -> None:
+        """Step up to `last`, or as far as the wavelets allow, unless a signal is waiting.
 
-    @contextlib.contextmanager
-    def _plain(self) -> Iterator[Scheme]:
-        """Lend the plain integrator, in the present state."""
-        if isinstance(self._loop, Scheme):
-            yield self._loop
+        The wavelets are evaluated first, so that one message tells all ranks how far to go.
+        """
+        self._require_whole()
+        self._watch.check()
+        instants, wanted, failure = [], last - self._step, None
+        try:
+            for step in range(self._step, last):
+                instants.append(self._forcing.instant(self._start, self._dt, step))
+        except (Exception, KeyboardInterrupt) as error:
+            failure = error
+        status = np.array([len(instants), self._loop.finite(), not self._asked(signals)], np.int32)
+        self._comm.Allreduce(MPI.IN_PLACE, status, MPI.MIN)
+        ready, finite, quiet = status.tolist()
+        if not (finite and quiet):
+            self._publish()
+            self._heed(signals)
             return
-        scheme = Scheme(self.system, self.order, self._dt, self._forcing.pattern)
-        scheme.load(*self._loop.unload())
-        yield scheme
-        scheme.destroy()
+        for now in instants[:ready]:
+            self._broken = True
+            self._loop.advance(now)
+            self._step += 1
+            self._recorder.add(self.t)
+            self._broken = False
+            if display:
+                display.update(self._step, self.t)
+        if ready < wanted:
+            self._publish(last=True)
+            raise_everywhere(self._comm, failure if len(instants) == ready else None)
 
-    def _attach(self, receivers: Receivers) -> None:
-        if not isinstance(receivers, Receivers):
-            raise TypeError("receivers must be a wave.Receivers(V, points).")
-        if not self.system.function_space.contains(receivers.function_space):
-            raise ValueError("The receivers belong to another function space than the system.")
-        self._read = self._loop.reader(receivers._matrix)
-        if self._record and self._record.continues_with(receivers):
-            return
-        if self._record:
-            warn("These receivers differ from those that have recorded so far: new traces begin.")
-        self._record = Record(self._comm, receivers.points)
-        self._record.add(self.t, self._read())
-        self._record.flush()
+    def _asked(self, signals: HeldSignals) -> bool:
+        return bool(signals.pending) or self._request is not None
 
-    def _advance(self) -> None:
-        if self._record and not self._read:  # The traces came with a state, and must stay whole.
-            self._attach(Receivers(self.system.function_space, self._record.points))
-        self._loop.advance(self._strengths())
-        self._step += 1
-        if self._record and self._read:
-            self._record.add(self.t, self._read())
+    def _heed(self, signals: HeldSignals) -> None:
+        """Call the handlers of the waiting signals, and raise on all ranks what any raises."""
+        failure = None
+        try:
+            signals.deliver()
+        except BaseException as error:
+            failure = error
+        failure, self._request = failure or self._request, None
+        raise_everywhere(self._comm, failure)
 
-    def _publish(self) -> None:
-        """Bring all that user code can see up to date."""
-        self._loop.copy_to(self._u)
-        if self._record:
-            self._record.flush()
-        self._require_finite()
+    def _publish(self, *, last: bool = False) -> None:
+        """Bring all that user code can see up to date, and refuse a field that is not finite."""
+        self._loop.publish(self._functions)
+        self._watch.published(last=last)
+        self._recorder.gather()
+        if not self._comm.allreduce(self._loop.finite(), MPI.LAND):
+            raise FloatingPointError(
+                f"The field is not finite at step {self._step}, t = {self.t:g}. Check dt = "
+                f"{self._dt:g} against wave.stable_step, and the stiffness rule with "
+                "analysis.check."
+            )
 
-    def _require_finite(self) -> None:
-        if self._comm.allreduce(self._loop.finite(), MPI.LAND):
-            return
-        if self._record:
-            self._record.flush()
-        raise FloatingPointError(
-            f"The field is not finite at step {self._step}, t = {self.t:g}. Check dt = "
-            f"{self._dt:g} against wave.stable_step, and the stiffness rule with analysis.check."
-        )
+    def _require_whole(self) -> None:
+        if self._broken:
+            raise RuntimeError(
+                "A step was cut short, so the field is no longer valid. Assign stepper.state, read "
+                "a checkpoint, or start anew."
+            )
+
+
+def _only_point(forcing: Forcing) -> np.ndarray | None:
+    """Return the position of the one point source, if there is nothing else."""
+    points = getattr(forcing.sources[0], "points", ()) if len(forcing.sources) == 1 else ()
+    return (
+        np.array(points[0])
+        if np.ndim(points) == 2 and len(points) == 1 and not forcing.driven
+        else None
+    )
 
 
 def _steps_to(t: float, start: float, dt: float) -> int:

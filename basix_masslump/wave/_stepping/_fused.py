@@ -1,6 +1,5 @@
-"""The steps of `Scheme`, with every vector operation fused into the kernel's sweeps."""
+"""The stages of `Scheme`, with every vector operation fused into the kernel's sweeps."""
 
-from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -8,119 +7,164 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
-from dolfinx import fem
 
-from basix_masslump._types import Array
-from basix_masslump.wave._stepping._sweep import Sweep
-from basix_masslump.wave._systems import System, power_of_two
+from basix_masslump._parallel import unroll
+from basix_masslump.wave._medium import NodalDamping
+from basix_masslump.wave._stepping._operators import SweptOperators, SweptVector
+from basix_masslump.wave._stepping._stages import FieldStages, Load
+from basix_masslump.wave._systems import CellPass, hiding
 
 
-class FusedLoop:
-    """A time loop with one pass over memory for each product with K. Collective, as `Scheme` is.
+class FusedStages(FieldStages):
+    """One pass over memory for each product with K, which updates a node once it is complete.
 
-    In float32 the vectors hold the field over a power of two that follows the sources upwards, so
-    neither a moment of 1e18 nor a displacement of 1e-30 leaves the range.
+    The sweeps keep the ghosts of u and z current. They sum K z - F in the vector y, which is zero
+    between them.
     """
 
-    def __init__(self, system: System, order: int, dt: float, pattern: scipy.sparse.csc_array):
-        self._sweep = sweep = Sweep(system)
-        self._size = system.mass.local_size
-        self._u, self._d = sweep.vector(), sweep.vector()
-        self._scale, self._finite = 1.0, True
-        self._scaled = sweep.library.dtype == np.float32
-        self._prepare_sources(pattern, dt**2 / system.mass.array_r[pattern.indices])
+    operators: SweptOperators
 
-        gain, x, self._stages = -(dt**2) / sweep.mass_scale, self._u, []
-        z = sweep.vector() if order > 2 else x
-        for n in range(order, 2, -2):
-            stage = sweep.update(keep=1, gain=gain / (n * (n - 1)), u=self._u, out=z)
-            self._stages.append((n, x, stage, z))
-            x = z
-        self._damping = _damping_fields(system, sweep, order, dt)
-        step = sweep.update(gain=gain, u=self._u, out=self._u, increment=self._d, **self._damping)
-        self._stages.append((2, x, step, self._u))
+    def prepare(self) -> None:
+        """Create the force, and renumber the sources and the damping."""
+        operators, field, pattern = self.operators, self.field, self.inputs.pattern
+        self._layout = layout = operators.layout
+        self._library = library = layout.library
+        self.force = self.memory = field.force and field.force.swept(field, layout, self.dt)
+        self.driven = layout.entries(self.inputs.driven)
+        self._y, self._finite = operators.vector(), True
+        self._complete = library.pointer(layout.complete)
+        arrays = (pattern.indptr.astype(np.int64), layout.entries(pattern.indices), pattern.data)
+        self._columns = (pattern.shape[1], *map(library.pointer, arrays))
 
-    def advance(self, strengths: Array) -> None:
-        """Take one step."""
-        sweep, library = self._sweep, self._sweep.library
-        if self._scaled:
-            largest = (np.abs(strengths[2]) * self._reach).max(initial=0)
-            if largest > 2**16 * self._scale:
-                old, self._scale = self._scale, power_of_two(largest)
-                self._u *= old / self._scale
-                self._d *= old / self._scale
-        for n, x, update, out in self._stages:
-            loads = library.pointer(strengths[n] * self._norms)
-            library.c.add_columns(*self._columns, loads, -1 / self._scale, library.pointer(sweep.y))
-            self._finite &= sweep.run(x, update, out)
+        self._filtered_damping: _FilteredDamping | None = None
+        self._fields = {"inverse_mass": operators.inverse_mass, "y": self._y.array}
+        self._fields |= {"held": operators.held, "held_count": len(operators.held)}
+        self._stage = library.struct("update_t", keep=1, **self._fields)
+        self._fields |= self._damping_fields()
+        self._gain = -(self.dt**2) / operators.mass_scale
+        self._step = library.struct("update_t", gain=self._gain, **self._fields)
 
-    def load(self, u: Array, increment: Array) -> None:
-        """Set the state from owned entries."""
-        if self._scaled:
-            local = max(max(x.max(initial=0), -x.min(initial=0)) for x in (u, increment))
-            self._scale = power_of_two(self._sweep.comm.allreduce(local, MPI.MAX) or 1e-300)
-        self._sweep.put(u, self._u, self._scale)
-        self._sweep.put(increment, self._d, self._scale)
-        self._finite = True
+    def stage(self, z: SweptVector, x: SweptVector, c: float, load: Load, out: SweptVector) -> None:
+        """Set `out` to x + c W (F - K z)."""
+        update = self._stage
+        update.gain, update.u, update.out = -c / self.operators.mass_scale, x.pointer, out.pointer
+        for other in self._layout.others:
+            other.apply(z.array, self._y.array)
+        self._sweep(self._layout.main, z, load, update, out)
 
-    def unload(self) -> tuple[Array, Array]:
-        """Return copies of the owned entries of the state. Local."""
-        u, d = (self._sweep.take(x, self._scale, np.empty(self._size)) for x in (self._u, self._d))
-        return u, d
+    def step(self, z: SweptVector, u: SweptVector, d: SweptVector, load: Load) -> None:
+        """Advance u and d."""
+        update, main = self._step, self.force.main if self.force else self._layout.main
+        update.u, update.out, update.increment = u.pointer, u.pointer, d.pointer
+        if self.force:
+            self.force.begin(z.array, self._y.array)
+        for other in () if self.force else self._layout.others:
+            other.apply(z.array, self._y.array)
+        self._finite = self._sweep(main, z, load, update, u, d)
 
-    def copy_to(self, u: fem.Function) -> None:
-        """Set a function, ghosts included, to the field."""
-        if u.dtype == np.float64:
-            self._sweep.take(self._u, self._scale, u.x.array)
-        else:
-            u.x.array[:] = self._sweep.take(self._u, self._scale, np.empty(len(u.x.array)))
+    def share(self, x: SweptVector) -> None:
+        """Bring the ghosts of x up to date."""
+        self._layout.exchange.forward(x.array)
 
-    def reader(self, matrix: Any) -> Callable[[], Array]:
-        """Return a function that gives `matrix` times the owned entries of the field. Local."""
-        arrays = (matrix.data.astype(self._u.dtype), self._sweep.entries(matrix.indices))
-        shape = (matrix.shape[0], len(self._u))
-        renumbered = scipy.sparse.csr_array((*arrays, matrix.indptr.astype(np.int32)), shape=shape)
-        return lambda: np.multiply(renumbered @ self._u, self._scale, dtype=np.float64)
-
-    def finite(self) -> bool:
-        """Return whether this rank's part of the field is finite. Local."""
+    def finite(self, u: SweptVector) -> bool:
+        """Return whether this rank's part of the field was finite after the last step. Local."""
         return self._finite
 
-    def _prepare_sources(self, pattern: scipy.sparse.csc_array, response: Array) -> None:
-        """Renumber the pattern, with columns of unit size, and find how far each moves a node."""
-        sweep, count = self._sweep, pattern.shape[1]
-        column = np.repeat(np.arange(count), np.diff(pattern.indptr))
-        self._norms, self._reach = np.full(count, 1e-300), np.zeros(count)
-        np.maximum.at(self._norms, column, np.abs(pattern.data))
-        np.maximum.at(self._reach, column, np.abs(pattern.data) * response)
-        sweep.comm.Allreduce(MPI.IN_PLACE, self._reach, MPI.MAX)
-        values = (pattern.data / self._norms[column]).astype(sweep.library.dtype)
-        arrays = (pattern.indptr.astype(np.int64), sweep.entries(pattern.indices), values)
-        self._columns = (count, *map(sweep.library.pointer, arrays))
+    def _sweep(
+        self,
+        main: CellPass,
+        z: SweptVector,
+        load: Load,
+        update: Any,
+        out: SweptVector,
+        d: SweptVector | None = None,
+    ) -> bool:
+        """Add the main cells and the load to y, and update. Return whether `out` stayed finite.
+
+        The cells at shared nodes go first, so that each of the two exchanges can hide behind half
+        of the interior. The filter needs all cells, so on a rank that has any of its nodes the
+        first exchange hides behind the whole interior, and the second behind nothing.
+        """
+        y, exchange, action = self._y, self._layout.exchange, self._layout.action
+        if load.strengths is not None and load.strengths.size:
+            strengths = self._library.pointer(load.strengths)
+            self._library.c.add_columns(*self._columns, strengths, -1, y.pointer)
+        self.add_nodal(load, y.array, -1)
+
+        def visit(batches: range) -> int:
+            ends = batches.start, batches.stop
+            return main.library.c.sweep(main.cells, *ends, z.pointer, update, self._complete)
+
+        half = len(action.interior_range) // (1 if self.operators.filtered else 2)
+        failed = visit(action.halo_range)
+        exchange.start_reverse(y.array)
+        failed += sum(map(visit, hiding(exchange, action.interior_range[:half])))
+        exchange.finish_reverse(y.array)
+        self.operators.filter(y)
+        if d is not None and self._filtered_damping:
+            self._filtered_damping.add(y, d, self._gain)
+        failed += self._library.c.update(update, 0, self._layout.complete[0])
+        exchange.start_forward(out.array)
+        failed += sum(map(visit, hiding(exchange, action.interior_range[half:])))
+        exchange.finish_forward(out.array)
+        return not failed
+
+    def _damping_fields(self) -> dict[str, Any]:
+        """Return the damping as fields of an `update_t`, and set that of the filter aside."""
+        damping, layout, mass = self.field.damping, self._layout, self.field.mass[:, 0]
+        if not self.damping:
+            return {}
+        assert isinstance(damping, NodalDamping)
+        nodes, per_node = damping.nodes, None
+        if damping.diagonal is not None:
+            rates = np.divide(damping.diagonal, mass, out=np.zeros(len(mass)), where=mass > 0)
+            filtered = layout.position[: len(mass)] < self.operators.filtered
+            nodes = np.union1d(nodes, np.flatnonzero(filtered & (rates > 0)))
+            rates[nodes] = 0
+            per_node = layout.per_node(self.dt / 2 * rates)
+        order = np.argsort(layout.position[nodes])
+        positions = layout.position[nodes[order]]
+        blocks = np.concatenate(self.damping.nodal(nodes), axis=2)[order]
+        front = int(np.searchsorted(positions, self.operators.filtered))
+        if layout.comm.allreduce(front, MPI.MAX):
+            self._filtered_damping = _FilteredDamping(
+                self.operators, positions[:front], blocks[:front]
+            )
+        return {
+            "square": 1 / 3 if self.order > 2 else 0,
+            "damping": per_node,
+            "block_nodes": positions[front:],
+            "blocks": blocks[front:].astype(self._library.dtype),
+            "block_count": len(nodes) - front,
+        }
 
 
-def _damping_fields(system: System, sweep: Sweep, order: int, dt: float) -> dict[str, Any]:
-    """Return the damping of `Scheme` as the fields of an `update_t`."""
-    if system._physics is None or (damping := system._physics.damping) is None:
-        return {}
-    block, nodes = sweep.block, damping.nodes
-    half_step = dt / 2 / system.mass.array_r[::block]
-    rates = damping.blocks * half_step[nodes, None, None]
-    per_node: npt.NDArray | None = None
-    if damping.diagonal is not None:
-        diagonal = damping.diagonal * half_step
-        rates += diagonal[nodes, None, None] * np.eye(block)
-        diagonal[nodes] = 0
-        per_node = sweep.per_node(diagonal)
-    rates[np.isin(nodes[:, None] * block + np.arange(block), system._held)] = 0
-    square = 1 / 3 if order > 2 else 0
-    inverse = np.linalg.inv(np.eye(block) + rates + square * rates @ rates)
-    blocks = np.concatenate([inverse, -2 * inverse @ rates], axis=2)
-    by_position = np.argsort(sweep.position[nodes])
-    return {
-        "square": square,
-        "damping": per_node,
-        "block_nodes": sweep.position[nodes[by_position]],
-        "blocks": blocks[by_position].astype(sweep.library.dtype),
-        "block_count": len(nodes),
-    }
+class _FilteredDamping:
+    """The damping at nodes of the filter, where its share of the change is filtered as well.
+
+    Args:
+        operators: The field's.
+        nodes: The damped nodes, in the layout.
+        blocks: Their matrices `[R, -2 R G]`.
+    """
+
+    def __init__(self, operators: SweptOperators, nodes: npt.NDArray, blocks: npt.NDArray):
+        block, self._operators = operators.layout.block, operators
+        self._entries, self._work = unroll(nodes, block).ravel(), operators.vector(1)
+        free = ~np.isin(self._entries, operators.held).reshape(-1, 1, block)
+        on_y = (blocks[..., :block] - np.eye(block)) * free
+        on_d = blocks[..., block:] / operators.inverse_mass[nodes, None, None]
+        columns, shape = np.arange(len(nodes)), (len(self._entries),) * 2
+        self._on_y, self._on_d = (
+            scipy.sparse.bsr_array((matrices, columns, np.arange(len(nodes) + 1)), shape=shape)
+            for matrices in (on_y, on_d)
+        )
+
+    def add(self, y: SweptVector, d: SweptVector, gain: float) -> None:
+        """Add to y, of which `gain inverse_mass y` is the change a, what damps it. Collective."""
+        work, entries = self._work, self._entries
+        work.scale(0)
+        work.array[entries] = self._on_y @ y.array[entries] + self._on_d @ d.array[entries] / gain
+        self._operators.filter(work)
+        front = self._operators.filtered * self._operators.layout.block
+        y.array[:front] += work.array[:front]

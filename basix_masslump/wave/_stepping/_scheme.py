@@ -1,4 +1,4 @@
-"""Dablain's scheme over PETSc vectors: the plain integrator, which serves every System.
+"""Dablain's scheme, and its plain stages over PETSc vectors, which serve every System.
 
 The state is u and its last increment d = u - u_previous. A step of order 2K is
 
@@ -7,163 +7,116 @@ The state is u and its last increment d = u - u_previous. A step of order 2K is
 The equation turns each time derivative into a product with K, and Horner's rule nests them:
 
     z = u
-    z = u + dt^2 / (n (n - 1)) M^-1 (F_n - K z)    for n = 2K, 2K - 2, ..., 4
-    a = dt^2 M^-1 (F_2 - K z)
+    z = u + dt^2 / (n (n - 1)) W (F_n - K z)    for n = 2K, 2K - 2, ..., 4    (a stage)
+    a = dt^2 W (F_2 - force(z))                                                (the step)
 
 F_n holds f and its time derivatives. With dt u' in place of u and odd n, the same nest sums the odd
-terms of the Taylor series. With G = dt/2 M^-1 C, damping turns `d += a` into
-
-    (1 + G^2 / 3) (d_new - d) + G (d_new + d) = a.
-
-Order 2 has no G^2. At higher orders the nest leaves the damping force out of z, which acts as a
-negative mass dt^2/12 C M^-1 C, and G^2 / 3 gives that mass back. Without it an absorbing boundary
-reflects about three times as much. Added mass cannot make the scheme unstable.
+terms of the Taylor series. Physics comes in at two places. W, the inverse mass, is M^-1 or the
+filter of local steps. The force is K z, or a term with a memory: since the step is plain leapfrog
+for z, with another symmetric mass, such a term acts on z, and the stages keep the plain K.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
-from petsc4py import PETSc
-
 import numpy as np
-from dolfinx import fem
 
-from basix_masslump._parallel import diagonal_matrix
 from basix_masslump._types import Array
-from basix_masslump.wave._systems import System
+from basix_masslump.wave._stepping._forcing import Instant
+from basix_masslump.wave._stepping._operators import PlainOperators, Vector
+from basix_masslump.wave._stepping._stages import FieldStages, Load, Stages
 
 
 class Scheme:
-    """The integrator. All its methods are collective, and `strengths` is from `Forcing`."""
+    """The integrator, for stages of any kind. All its methods are collective."""
 
-    def __init__(self, system: System, order: int, dt: float, pattern: Any):
-        self.system, self.order, self.dt, self.pattern = system, order, dt, pattern
-        self.u, self.d, self._z, self._a = (system.mass.duplicate() for _ in range(4))
+    def __init__(self, stages: Stages, order: int, dt: float):
+        self.stages, self.order, self.dt = stages, order, dt
+        self.u, self.d, self._z = (stages.vector() for _ in range(3))
 
-    def advance(self, strengths: Array) -> None:
+    def advance(self, now: Instant) -> None:
         """Take one step."""
-        self._next_increment(strengths).copy(self.d)
-        self.u.axpy(1, self.d)
+        self.stages.step(self._nest(self.u, self.order, now), self.u, self.d, Load(now.forces[2]))
+        self.stages.drive(self.u, now.after)
+        self.stages.drive(self.d, now.after - now.motions[self.order])
 
-    def start(self, u0: Array, v0: Array, strengths: Array) -> None:
-        """Set the state from which the first step follows the Taylor series at the start."""
-        self.u.array_w[:] = u0
-        self.d.array_w[:] = v0
-        self.d.scale(self.dt)
+    def start(self, now: Instant) -> None:
+        """Turn u and, in d, its velocity into the state whose next step follows their series."""
+        stages, u, d = self.stages, self.u, self.d
+        d.scale(self.dt)
+        stages.drive(u, now.motions[self.order])
+        stages.drive(d, now.motions[self.order - 1])
         # The mean of the increments before and after is the odd part of the series.
-        self._nest(self.d, self.order - 1, strengths).copy(self.d)
-        if self.system.damping is not None:
-            self.system.damping.mult(self.d, self._a)
-            self.d.axpy(self.dt / 2, self._divide_by_mass(self._a))
-        self.d.axpy(-0.5, self._even_terms(strengths))
+        if (odd_terms := self._nest(d, self.order - 1, now)) is not d:
+            odd_terms.copy(d)
+        if drag := stages.drag(d):
+            self._z.scale(0)
+            stages.stage(self._z, d, self.dt / 2, Load(None, drag), d)
+        stages.stage(self._nest(u, self.order, now), d, -(self.dt**2) / 2, Load(now.forces[2]), d)
+        stages.drive(d, now.motions[self.order] - now.before)
 
-    def velocity(self, strengths: Array) -> Array:
-        """Return u', to the order of the scheme."""
-        odd_terms = (self._next_increment(strengths).array_r + self.d.array_r) / 2
-        v = self.u.duplicate()
-        v.array_w[:] = odd_terms
+    def velocity(self, now: Instant) -> Vector:
+        """Return dt u', to the order of the scheme. The forces' memory ends up a step ahead."""
+        v, odd_terms, state = self.stages.vector(), self.stages.vector(), (self.u, self.d)
+        self.u.copy(v)
+        self.d.copy(odd_terms)
+        try:
+            self.u, self.d = v, odd_terms
+            self.advance(now)
+        finally:
+            self.u, self.d = state
+        odd_terms.axpby(0.5, 0.5, self.d)
+        self.stages.share(odd_terms)
+        odd_terms.copy(v)
+        self.stages.drive(v, now.motions[self.order - 1])
         for _ in range(self.order // 2 - 1):  # Each correction gains two orders.
-            v.array[:] += odd_terms - self._nest(v, self.order - 1, strengths).array_r
-        velocity = v.array_r / self.dt
-        v.destroy()
-        return velocity
+            v.axpy(-1, self._nest(v, self.order - 1, now))
+            v.axpy(1, odd_terms)
+        return v
 
     def energy(self) -> float:
         """Return the energy that the scheme conserves, half a step back."""
-        self.system.stiffness.mult(self._nest(self.u, self.order, None), self._a)
-        potential = self._a.dot(self.u) - self._a.dot(self.d)
-        self._a.pointwiseMult(self.system.mass, self.d)
-        kinetic = self._a.dot(self.d) / self.dt**2
-        if self.system.damping is not None and self.order > 2:
-            self.system.damping.mult(self.d, self._a)
-            kinetic += self._a.dot(self._divide_by_mass(self._a.copy(self._z))) / 12
-        return (kinetic + potential) / 2
+        return self.stages.energy(self._nest(self.u, self.order, None), self.u, self.d)
 
-    def _acceleration(self, z: PETSc.Vec, n: int, strengths: Array | None) -> PETSc.Vec:
-        """Return M^-1 (F_n - K z)."""
-        self.system.stiffness.mult(z, self._a)
-        self._a.scale(-1)
-        if strengths is not None and strengths.size:
-            self._a.array[:] += self.pattern @ strengths[n]
-        return self._divide_by_mass(self._a)
-
-    def _nest(self, x: PETSc.Vec, top: int, strengths: Array | None) -> PETSc.Vec:
-        x.copy(self._z)
+    def _nest(self, x: Vector, top: int, now: Instant | None) -> Vector:
+        z = x
         for n in range(top, 2, -2):
-            self._z.waxpy(self.dt**2 / (n * (n - 1)), self._acceleration(self._z, n, strengths), x)
-        return self._z
+            load = Load(now.forces[n] if now else None)
+            self.stages.stage(z, x, self.dt**2 / (n * (n - 1)), load, self._z)
+            z = self._z
+            if now:
+                self.stages.drive(z, now.motions[n - 2])
+        return z
 
-    def _even_terms(self, strengths: Array) -> PETSc.Vec:
-        a = self._acceleration(self._nest(self.u, self.order, strengths), 2, strengths)
-        a.scale(self.dt**2)
-        return a
 
-    def _next_increment(self, strengths: Array) -> PETSc.Vec:
-        a = self._even_terms(strengths)
-        if self.system.damping is None:
-            a.axpy(1, self.d)
-            return a
-        # M (1 + G + G^2 / 3) (d_new - d) = M a - dt C d
-        self.system.damping.mult(self.d, self._z)
-        a.pointwiseMult(a, self.system.mass)
-        a.axpy(-self.dt, self._z)
-        a.array[self.system._held] = 0
-        self._solver.solve(a, self._z)
-        if self._solver.getConvergedReason() < 0 and np.isfinite(a.norm()):
-            raise RuntimeError("The solve for the damping failed. Is the damping negative?")
-        self._z.axpy(1, self.d)
-        return self._z
+class PlainStages(FieldStages):
+    """The stages of one field, as the formulas above have them."""
 
-    def _divide_by_mass(self, f: PETSc.Vec) -> PETSc.Vec:
-        f.pointwiseDivide(f, self.system.mass)
-        f.array[self.system._held] = 0
-        return f
+    operators: PlainOperators
 
-    @functools.cached_property
-    def _solver(self) -> PETSc.KSP:
-        """Conjugate gradients, which end after one iteration if C does not couple nodes."""
-        damping = self.system.damping
-        assert damping is not None
-        matrix = diagonal_matrix(self.system.function_space, self.system.mass.array_r)
-        matrix.axpy(self.dt / 2, damping)
-        if self.order > 2:
-            rates, inverse_mass = damping.copy(), self.system.mass.duplicate()
-            inverse_mass.set(1)
-            rates.diagonalScale(self._divide_by_mass(inverse_mass))
-            matrix.axpy(self.dt**2 / 12, damping @ rates)
-        matrix.zeroRowsColumns(self.system._held + matrix.getOwnershipRange()[0])
-        solver = PETSc.KSP().create(matrix.comm)
-        solver.setOperators(matrix)
-        solver.setType("cg")
-        solver.getPC().setType("pbjacobi")
-        solver.setTolerances(rtol=1e-14, atol=0)
-        return solver
+    def prepare(self) -> None:
+        """Create the force."""
+        self.force = self.memory = self.field.force and self.field.force.plain(self.field, self.dt)
 
-    def destroy(self) -> None:
-        """Free the vectors now, which petsc4py would put off in parallel."""
-        for vector in (self.u, self.d, self._z, self._a):
-            vector.destroy()
+    def stage(self, z: Vector, x: Vector, c: float, load: Load, out: Vector) -> None:
+        """Set `out` to x + c W (F - K z)."""
+        residual = self._loads(load) - self.field.stiffness(z.array_r)
+        out.array[:] = x.array_r + c * self.operators.inverse_mass(residual)
 
-    # What follows is how `Dablain` reaches the state, here as in the fused loop.
+    def step(self, z: Vector, u: Vector, d: Vector, load: Load) -> None:
+        """Advance u and d."""
+        W, force = self.operators.inverse_mass, self.force or self.field.stiffness
+        a = self.dt**2 * W(self._loads(load) - force(z.array_r))
+        if self.damping:
+            a += W(self.field.diagonal() * (self.damping.change(a, d.array_r) - a))
+        d.array[:] += a
+        u.axpy(1, d)
 
-    def load(self, u: Array, increment: Array) -> None:
-        """Set the state from owned entries."""
-        self.u.array_w[:], self.d.array_w[:] = u, increment
-
-    def unload(self) -> tuple[Array, Array]:
-        """Return copies of the owned entries of the state. Local."""
-        return self.u.array_r.copy(), self.d.array_r.copy()
-
-    def copy_to(self, u: fem.Function) -> None:
-        """Set a function, ghosts included, to the field."""
-        u.x.array[: self.u.local_size] = self.u.array_r
-        u.x.scatter_forward()
-
-    def reader(self, matrix: Any) -> Callable[[], Array]:
-        """Return a function that gives `matrix` times the owned entries of the field. Local."""
-        return lambda: matrix @ self.u.array_r
-
-    def finite(self) -> bool:
+    def finite(self, u: Vector) -> bool:
         """Return whether this rank's part of the field is finite. Local."""
-        return bool(np.isfinite(self.u.array_r).all())
+        return bool(np.isfinite(u.array_r).all())
+
+    def _loads(self, load: Load) -> Array:
+        pattern = self.inputs.pattern
+        loads = np.zeros(pattern.shape[0])
+        if load.strengths is not None and load.strengths.size:
+            loads += pattern @ load.strengths
+        self.add_nodal(load, loads, 1)
+        return loads

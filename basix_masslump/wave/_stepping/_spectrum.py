@@ -1,26 +1,42 @@
-"""The largest stable time step, from the largest eigenvalue of M^-1 K."""
+"""A system's operators, with or without local steps, and the largest step that they allow."""
 
-import itertools
+import functools
+import logging
 import math
-from collections.abc import Generator
-
-from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 
-from basix_masslump._cells import Geometry
-from basix_masslump._parallel import local_size, parts
 from basix_masslump._types import Array
 from basix_masslump.analysis import stability_limit
-from basix_masslump.wave._stepping._sweep import Sweep
-from basix_masslump.wave._systems import System, require_system
+from basix_masslump.wave._medium import NodalDamping
+from basix_masslump.wave._stepping._coupled import CoupledProducts
+from basix_masslump.wave._stepping._operators import (
+    Levels,
+    Operators,
+    PlainOperators,
+    SweptOperators,
+    cell_eigenvalues,
+    choose_levels,
+    largest_eigenvalue,
+    no_levels,
+    node_phases,
+    noise,
+    work_of_cells,
+)
+from basix_masslump.wave._systems import (
+    Discretisation,
+    Field,
+    KernelAction,
+    System,
+    discretisation_of,
+)
 
-#: The diagonal and off-diagonal entries of Lanczos's tridiagonal matrix, a pair at a time.
-Lanczos = Generator[tuple[float, float], None, None]
+_log = logging.getLogger("basix_masslump")
 
 
-def stable_step(system: System, order: int = 4, *, rtol: float = 1e-4) -> float:
+def stable_step(
+    system: System, order: int = 4, *, rtol: float = 1e-4, local_steps: bool = False
+) -> float:
     """Return the largest time step at which Dablain's scheme is stable. Collective.
 
     It comes from Lanczos's method, takes 50 to 200 products with the stiffness, errs on the small
@@ -30,133 +46,144 @@ def stable_step(system: System, order: int = 4, *, rtol: float = 1e-4) -> float:
         system: The system.
         order: The order of the scheme: 2, 4, 6 or 8.
         rtol: A bound on the relative error.
+        local_steps: Whether the cells that limit the step are evaluated more often than the rest.
     """
-    require_system(system)
-    limit = stability_limit(order)
+    discretisation, limit = discretisation_of(system), stability_limit(order)
     if not 0 < rtol < 1:
         raise ValueError(f"rtol must lie between 0 and 1, not {rtol!r}.")
-    if rtol not in system._eigenvalues:
+    key = ("eigenvalue", rtol, _filters(discretisation, local_steps))
+    if key not in discretisation.found:
         # The step goes as the root of the eigenvalue, which halves the relative error.
-        system._eigenvalues[rtol] = _largest_eigenvalue(system, 2 * rtol)
-    eigenvalue = system._eigenvalues[rtol]
+        discretisation.found[key] = _eigenvalue(discretisation, local_steps, 2 * rtol)
+    eigenvalue = discretisation.found[key]
     return math.sqrt(limit / eigenvalue) if eigenvalue > 0 else math.inf
 
 
-def default_step(system: System, order: int) -> float:
+def default_step(system: System, order: int, local_steps: bool = False) -> float:
     """Return 0.99 of the stable step, which under that margin needs only three digits."""
-    return 0.99 * stable_step(system, order, rtol=1e-3)
+    return 0.99 * stable_step(system, order, rtol=1e-3, local_steps=local_steps)
 
 
-def require_stable(system: System, order: int, dt: float) -> None:
+def require_stable(system: System, order: int, dt: float, local_steps: bool) -> None:
     """Refuse a step above the stable one."""
-    if dt > stable_step(system, order, rtol=1e-3) and dt > (limit := stable_step(system, order)):
+    step = functools.partial(stable_step, system, order, local_steps=local_steps)
+    if dt > step(rtol=1e-3) and dt > (limit := step()):
         raise ValueError(
             f"dt = {dt:.6g} is above the stable step of order {order}, which is {limit:.6g}. "
-            "Leave dt out, or see in wave.survey(system) which cells set the limit."
+            "Leave dt out, or see in wave.survey(system) which cells set the limit"
+            + ("." if local_steps else ", and what step local_steps=True allows.")
         )
 
 
-def _largest_eigenvalue(system: System, rtol: float) -> float:
-    """Return the largest Ritz value plus its residual, once that is small enough.
+def stiffness_of_cells(discretisation: Discretisation) -> list[Array]:
+    """Return `cell_eigenvalues` for each field. Collective."""
+    if "cells" not in discretisation.found:
+        discretisation.found["cells"] = [cell_eigenvalues(f) for f in discretisation.fields]
+    return discretisation.found["cells"]
 
-    Ritz values approach from below and can stall on the way, so a small change proves nothing.
-    """
-    if system.function_space.mesh.comm.allreduce(len(system._held)) == system.mass.size:
-        return 0.0
-    diagonal, off_diagonal = [], []
-    lanczos = _fused_lanczos(system) if system._kernel else _petsc_lanczos(system)
-    for alpha, beta in itertools.islice(lanczos, 10_000):
-        if not math.isfinite(alpha + beta):
-            raise FloatingPointError("The stiffness gives values that are not finite.")
-        diagonal.append(alpha)
-        off_diagonal.append(beta)
-        unit, top = abs(diagonal[0]) or 1.0, len(diagonal) - 1
-        value, vector = scipy.linalg.eigh_tridiagonal(
-            np.divide(diagonal, unit),
-            np.divide(off_diagonal[:-1], unit),
-            select="i",
-            select_range=(top, top),
+
+def levels_of(discretisation: Discretisation) -> list[Levels]:
+    """Return the sets of local steps for each field. Collective."""
+    if "levels" not in discretisation.found:
+        eigenvalues = stiffness_of_cells(discretisation)
+        discretisation.found["levels"] = choose_levels(discretisation.fields, eigenvalues)
+    return discretisation.found["levels"]
+
+
+def cell_work(discretisation: Discretisation) -> Array:
+    """Return what each owned cell costs under local steps, in plain products of one component."""
+    work = np.zeros(len(stiffness_of_cells(discretisation)[0]))
+    for field, levels in zip(discretisation.fields, levels_of(discretisation)):
+        work[field.cells] += field.block * (
+            work_of_cells(levels)[field.cells] if levels.count else 1
         )
-        ritz, residual = unit * float(value[0]), abs(beta * float(vector[-1, 0]))
-        # An early estimate can settle before a mode in a few small cells has grown into view.
-        if residual <= rtol * abs(ritz) and (top >= 20 or beta <= 1e-10 * abs(ritz)):
-            return ritz + residual
-    raise RuntimeError(f"The largest eigenvalue did not converge to {rtol:g}; ask for less.")
+    return work
 
 
-def _start_vector(system: System) -> Array:
-    """Return noise that depends on position alone, of unit length in the M inner product.
+def local_gain(system: System, order: int) -> float:
+    """Return the factor by which local steps should make a run faster. Collective."""
+    discretisation, comm = discretisation_of(system), system.function_space.mesh.comm
+    if not _filters(discretisation, True):
+        return 1.0
+    plain = sum(field.block * len(field.cells) for field in discretisation.fields)
+    plain, local = comm.allreduce(np.array([plain, cell_work(discretisation).sum()]))
+    return default_step(system, order, True) / default_step(system, order) * plain / local
 
-    Dividing by the root of the mass gives the modes of small cells, the highest, their full share.
+
+def advise_local_steps(system: System, order: int) -> None:
+    """Log a line if local steps would make a run three times as fast. Collective.
+
+    A thousand cells of each rank tell whether it is worth ranking them all.
     """
-    V, comm = system.function_space, system.function_space.mesh.comm
-    geometry, coordinates = Geometry(V.mesh), V.mesh.geometry.x
-    low = np.min(comm.allgather(coordinates.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(coordinates.max(axis=0, initial=-np.inf)), axis=0)
-    # Hundreds of radians between neighbouring nodes, yet round-off in a position barely shows.
-    wavenumber = 200 * system.mass.size ** (1 / geometry.dim) / float((high - low).max())
-    slopes = wavenumber * np.array([1.0, 0.7548776662, 0.5698402910])
-    noise = np.zeros(local_size(V))
-    for number, part in enumerate(parts(V)):
-        points = np.asarray(part.element.basix_element.points, dtype=np.float64)
-        phase = noise.reshape(-1, part.block)[:, 0]
-        for cells in geometry.chunks(ghosts=True):
-            x = geometry.positions(cells, points) - low[:, None, None]
-            values = np.tensordot(slopes, x * (1 + x / (high - low).max()), axes=1) + number + 1
-            phase[part.dofmap[cells]] = np.resize(values.T, part.dofmap.shape[1:] + cells.shape).T
-    block = V.dofmap.index_map_bs
-    phases = noise[: system.mass.local_size].reshape(-1, block)
-    phases[:] = phases[:, :1] * np.sqrt(1 + np.arange(block))
-    start = phases.ravel()
-    np.sin(start, out=start)
-    start[system._held] = 0
-    start /= np.sqrt(comm.allreduce(start @ start) * system.mass.array_r)
-    return start
+    discretisation, comm = discretisation_of(system), system.function_space.mesh.comm
+    if system.kernel == "forms" or discretisation.found.get("advised"):
+        return
+    discretisation.found["advised"], usual = True, 0.0
+    for field in discretisation.fields:
+        chosen = np.zeros(system.function_space.dofmap.list.shape[0], dtype=bool)
+        chosen[field.cells[:: len(field.cells) // 1000 + 1]] = True
+        sample = cell_eigenvalues(field, chosen)[np.flatnonzero(chosen)]
+        usual = max(usual, float(np.median(np.concatenate(comm.allgather(sample)))))
+    step = default_step(system, order)
+    if usual * (3 * step) ** 2 > stability_limit(order):
+        return
+    if (gain := local_gain(system, order)) >= 3 and comm.rank == 0:
+        _log.warning(
+            "A few cells set the time step: local_steps=True would make this run about %.0f times "
+            "as fast.",
+            gain,
+        )
 
 
-def _petsc_lanczos(system: System) -> Lanczos:
-    mass = system.mass
-    vectors = q, previous, w = [mass.duplicate() for _ in range(3)]
-    try:
-        q.array_w[:], previous.array_w[:], beta = _start_vector(system), 0, 0.0
-        while True:
-            system.stiffness.mult(q, w)
-            alpha = w.dot(q)
-            w.pointwiseDivide(w, mass)
-            w.array[system._held] = 0
-            w.maxpy([-alpha, -beta], [q, previous])
-            previous.pointwiseMult(w, mass)
-            beta = math.sqrt(previous.dot(w))
-            yield alpha, beta
-            w.scale(1 / beta)
-            q, previous, w = w, q, previous
-    finally:
-        for vector in vectors:
-            vector.destroy()
+def operators_of(discretisation: Discretisation, local_steps: bool) -> list[Operators]:
+    """Return K and W of each field. Collective."""
+    filters, found = _filters(discretisation, local_steps), discretisation.found
+    if found.get("operators", [None])[0] != filters:
+        found.pop("operators", None)  # One kind at a time, since each has its own numbering.
+        fields = discretisation.fields
+        levels = levels_of(discretisation) if filters else [no_levels() for _ in fields]
+        found["operators"] = filters, [_operators(*each) for each in zip(fields, levels)]
+    return found["operators"][1]
 
 
-def _fused_lanczos(system: System) -> Lanczos:
-    """The same recurrence in the kernel's sweeps. Its vectors keep their lengths, near one."""
-    start = _start_vector(system)
-    sweep = Sweep(system)
-    c, pointer = sweep.library.c, sweep.library.pointer
+def _filters(discretisation: Discretisation, local_steps: bool) -> bool:
+    """Return whether local steps are wanted, and any cell is to take them."""
+    return bool(local_steps) and any(levels.count for levels in levels_of(discretisation))
 
-    def dot(a: np.ndarray, b: np.ndarray) -> float:
-        local = c.mass_dot(sweep.owned, pointer(sweep.inverse_mass), pointer(a), pointer(b))
-        return sweep.comm.allreduce(local, MPI.SUM)
 
-    q, w = sweep.vector(), sweep.vector()
-    sweep.put(start, q, 1 / math.sqrt(sweep.mass_scale))
-    del start
-    # One plain product finds the unit of the eigenvalues, to keep float32 in range.
-    sweep.run(q, sweep.update(keep=0, gain=1, u=w, out=w), w)
-    unit = abs(dot(q, w)) / sweep.mass_scale or 1.0
-    length, keep = 1.0, 0.0
-    while True:
-        gain = 1 / (length * unit * sweep.mass_scale)
-        sweep.run(q, sweep.update(keep=keep, gain=gain, u=w, out=w), w)
-        alpha = dot(q, w) / length
-        c.add_multiple(len(w) // sweep.block, -alpha / length, pointer(q), pointer(w))
-        beta = math.sqrt(dot(w, w))
-        yield alpha * unit, beta * unit
-        q, w, length, keep = w, q, beta, -beta / length
+def _operators(field: Field, levels: Levels) -> Operators:
+    nodal = field.mass.shape[1] == 1 and isinstance(field.damping, NodalDamping | None)
+    fused = nodal and isinstance(field.stiffness, KernelAction)
+    operators: Operators = (SweptOperators if fused else PlainOperators)(field, levels)
+    if len(levels.bounds) < levels.count:
+        phases = node_phases(field)
+        for k in range(levels.count, 0, -1):
+            vectors = operators.vector(k), operators.vector(k), operators.vector(k)
+            nodes = np.flatnonzero(levels.nodes[: len(phases)] >= k)
+            operators.put(noise(field, phases, nodes), vectors[0])
+            products = (
+                functools.partial(f, level=k) for f in (operators.add_product, operators.solve)
+            )
+            eigenvalue = largest_eigenvalue(next(products), next(products), vectors, 1e-2)
+            # Rounded up to a grid, it is the same to the last bit on any partition.
+            levels.bounds[k] = 2 ** (math.ceil(64 * math.log2(1.1 * eigenvalue)) / 64)
+    return operators
+
+
+def _eigenvalue(discretisation: Discretisation, local_steps: bool, rtol: float) -> float:
+    operators = operators_of(discretisation, local_steps)
+    if discretisation.coupling is None:
+        (only,) = operators
+        start = only.vector()
+        only.put(noise(only.field, node_phases(only.field)), start)
+        vectors = start, only.vector(), only.vector()
+        return largest_eigenvalue(only.add_product, only.solve, vectors, rtol)
+    products = CoupledProducts(operators, discretisation.coupling)
+    start, image, spare = products.vector(), products.vector(), products.vector()
+    for each, part in zip(operators, start):
+        each.put(noise(each.field, node_phases(each.field)), part)
+    operators[0].solve(start[0], start[0], 1)  # The first part is a displacement.
+    products.solve(start, image, 1)
+    for part, other in zip(start, image):  # Both fields get the same share.
+        part.scale(1 / math.sqrt(abs(part.dot(other)) or 1))
+    return largest_eigenvalue(products.add_product, products.solve, (start, image, spare), rtol)

@@ -1,7 +1,8 @@
 """The state of a run, and the one that it starts from."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from basix_masslump._cells import Geometry
 from basix_masslump._parallel import collective_errors, owned_size
 from basix_masslump._types import Array
 from basix_masslump.wave._acquisition import Traces
+from basix_masslump.wave._systems import Part
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,10 @@ class State:
         step: The number of steps taken.
         u: This rank's owned entries of the field.
         increment: `u` minus the field one step earlier.
-        traces: What has been recorded so far, or None.
+        traces: What has been recorded so far, as `Dablain.traces` gives it.
+        memory: The rest of the state by name, such as a fluid's pressure or what attenuation and a
+            PML remember. Pass it on as it is.
+        fitted: For each set of receivers, whether it was given the system.
     """
 
     start: float
@@ -31,11 +36,13 @@ class State:
     step: int
     u: Array
     increment: Array
-    traces: Traces | None = None
+    traces: Traces | list[Traces] | None = None
+    memory: Mapping[str, Part] = field(default_factory=dict)
+    fitted: tuple[bool, ...] = ()
 
 
-def require_state(state: State, V: fem.FunctionSpace) -> None:
-    """Refuse a state that cannot belong to a run on `V`. Collective."""
+def require_state(state: State, V: fem.FunctionSpace, memory: Mapping[str, Part]) -> None:
+    """Refuse a state that cannot belong to a run on `V` with a `memory` like this. Collective."""
     with collective_errors(V.mesh.comm):
         if not isinstance(state, State):
             raise TypeError(f"Expected a State, such as stepper.state gives, not {state!r}.")
@@ -51,13 +58,24 @@ def require_state(state: State, V: fem.FunctionSpace) -> None:
                 )
             if not np.isfinite(values).all():
                 raise ValueError("The state has values that are not finite.")
+        if set(state.memory) != set(memory):
+            raise ValueError(
+                f"The state is from other physics: beside u it has {sorted(state.memory)}, and "
+                f"this system needs {sorted(memory)}."
+            )
+        for name, ours in memory.items():
+            part = state.memory[name]
+            if part.values.shape != ours.values.shape or not np.array_equal(part.rows, ours.rows):
+                raise ValueError(f"The state's {name} is for other cells, or of another size.")
+            if not np.isfinite(part.values).all():
+                raise ValueError(f"The state's {name} has values that are not finite.")
 
 
-def initial_values(name: str, given: Any, u: fem.Function) -> Array:
+def initial_values(name: str, given: Any, u: fem.Function) -> Array | None:
     """Return the owned entries of `u0` or `v0`, interpolated by way of `u`. Collective."""
     V = u.function_space
     if given is None:
-        return np.zeros(owned_size(V))
+        return None
     if isinstance(given, fem.Function) and given.function_space == V:
         u.x.array[:] = given.x.array
     elif isinstance(given, fem.Function | fem.Expression):

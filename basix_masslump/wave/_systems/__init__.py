@@ -4,18 +4,31 @@ It offers the equations, and the interface through which a system is stepped.
 """
 
 from basix_masslump.wave._systems._equations import acoustic, anisotropic, elastic, scalar
+from basix_masslump.wave._systems._field import Discretisation, Field, Memory, Part
 from basix_masslump.wave._systems._from_forms import from_forms
-from basix_masslump.wave._systems._kernel import power_of_two
-from basix_masslump.wave._systems._system import Physics, System, require_system
+from basix_masslump.wave._systems._kernel import CellPass, KernelAction, Pass, hiding, power_of_two
+from basix_masslump.wave._systems._layout import Layout
+from basix_masslump.wave._systems._resolution import cell_frequencies
+from basix_masslump.wave._systems._system import System, discretisation_of, held_entries
 
 __all__ = [
-    "Physics",
+    "CellPass",
+    "Discretisation",
+    "Field",
+    "KernelAction",
+    "Layout",
+    "Memory",
+    "Part",
+    "Pass",
     "System",
     "acoustic",
     "anisotropic",
+    "cell_frequencies",
+    "discretisation_of",
     "elastic",
     "from_forms",
+    "held_entries",
+    "hiding",
     "power_of_two",
-    "require_system",
     "scalar",
 ]

@@ -1,42 +1,57 @@
-"""From a medium to a System: the mass, the damping, and one back end for the stiffness."""
+"""From materials to a System, in one direction: check, sample, assemble."""
 
 import logging
-from collections.abc import Callable, Iterable
-from typing import Literal, TypedDict
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypedDict
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-import ufl
 from dolfinx import fem
 
-from basix_masslump._cells import Geometry
-from basix_masslump._parallel import assemble_owned, compile_form, warn
-from basix_masslump._types import Array, Index
+from basix_masslump._cells import Geometry, check_mesh, edges, volume_factor
+from basix_masslump._parallel import collective_errors, halo_of, warn
+from basix_masslump._types import Array, Index, Mask, chunks
 from basix_masslump.kernel import generate
 from basix_masslump.reference import (
     Rule,
     chosen_rule,
     definition_of,
-    dx_mass,
     dx_stiffness,
     nodal_rule,
     real_type,
+    require_volume,
 )
 from basix_masslump.wave._medium import (
+    Evaluate,
+    Law,
     Material,
     Medium,
     NodalDamping,
-    as_given,
+    Sides,
+    Sponge,
+    check_materials,
+    exterior_sides,
     flux_tensors,
     impedance_blocks,
 )
-from basix_masslump.wave._systems import _forms
-from basix_masslump.wave._systems._kernel import KernelAction
-from basix_masslump.wave._systems._system import Physics, System, require_whole_space
+from basix_masslump.wave._systems._field import Discretisation, Field, Stiffness
+from basix_masslump.wave._systems._forms import (
+    FormAction,
+    on_cells,
+    quadrature_function,
+    stiffness_form,
+)
+from basix_masslump.wave._systems._kernel import KernelAction, fill_batches, sweep_order
+from basix_masslump.wave._systems._system import (
+    System,
+    conditions,
+    held_entries,
+    require_whole_space,
+)
 
 _log = logging.getLogger("basix_masslump")
-
-Evaluate = Callable[[Index], Array]
 
 
 class Options(TypedDict, total=False):
@@ -52,48 +67,119 @@ class Options(TypedDict, total=False):
 
 def assemble(
     V: fem.FunctionSpace,
-    medium: Medium,
+    law: Law,
+    materials: Mapping[str, Material],
     *,
     bcs: Iterable[fem.DirichletBC] = (),
-    absorbing: npt.ArrayLike | None = None,
-    damping: Material = None,
-    rule: Rule | None = None,
-    dtype: npt.DTypeLike | None = None,
-    kernel: str = "fast",
+    **options: Any,
 ) -> System:
-    """Build the system of a medium. Collective."""
-    require_whole_space(V)
-    element, geometry = definition_of(V), Geometry(V.mesh)
-    _check_space(V, geometry, medium.physics)
-    real = real_type(dtype, V.mesh.geometry.x.dtype)
-    kernel = _choose_kernel(kernel, rule, geometry)
-    stiffness_rule = None if kernel == "exact" else chosen_rule(element, rule)
-    if stiffness_rule and (stiffness_rule.weights <= 0).any():
-        warn("The stiffness rule has weights that are not positive (C6), so a run may blow up.")
-    nodes = geometry.centre if kernel == "exact" else nodal_rule(element).points
+    """Build the system of one medium that fills the mesh. Collective."""
+    assembler, bcs = Assembler(V, law.physics, **options), conditions(bcs)
+    medium = Medium(law, assembler.geometry, check_materials(assembler.geometry, materials))
+    everywhere = np.ones(assembler.geometry.owned, dtype=bool)
+    field = assembler.field("u", V, medium, everywhere, held_entries(V, bcs))
+    return System(Discretisation((field,), None, {"u": V}), bcs)
 
-    inertia = medium.inertia.prepare(geometry, nodes)
-    mean_inertia = np.empty(geometry.owned)
-    mass = _lumped(V, geometry, _noting_means(inertia, mean_inertia))
-    nodal_damping = None
-    if absorbing is not None or damping is not None:
-        nodal_damping = _damping(V, geometry, medium, nodes, absorbing, damping)
 
-    tensors = flux_tensors(medium.physics, geometry.gdim)
-    means = np.empty((geometry.owned, len(tensors)))
-    points = stiffness_rule.points if stiffness_rule else geometry.centre
-    moduli = _noting_means(medium.moduli.prepare(geometry, points), means)
-    action: _forms.FormAction | KernelAction
-    if stiffness_rule and kernel == "forms":
-        stored = _forms.quadrature_function(geometry, stiffness_rule, (len(tensors),), moduli)
-        form = _forms.stiffness_form(V, tensors, stored, dx_stiffness(V, rule=stiffness_rule))
-        action = _forms.FormAction(form, V)
-    else:
-        tables = generate(element, stiffness_rule, medium.physics, real)
-        action = KernelAction(V, geometry, tables, real, moduli)
-    physics = Physics(medium.physics, means / mean_inertia[:, None], nodal_damping)
-    matrix = nodal_damping.matrix(V) if nodal_damping else None
-    return System(V, np.repeat(mass, V.dofmap.bs), action, matrix, bcs, physics)
+class Assembler:
+    """A space and the user's options, checked. Creating it and its methods are collective."""
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        physics: str,
+        *,
+        absorbing: npt.ArrayLike | None = None,
+        damping: Material = None,
+        rule: Rule | None = None,
+        dtype: npt.DTypeLike | None = None,
+        kernel: str = "fast",
+    ):
+        require_whole_space(V)
+        self.element, self.geometry = definition_of(V), Geometry(V.mesh)
+        _check_space(V, self.geometry, physics)
+        self.dtype = real_type(dtype, V.mesh.geometry.x.dtype)
+        self.kernel = _choose_kernel(kernel, rule, self.geometry)
+        self.rule = None if self.kernel == "exact" else chosen_rule(self.element, rule)
+        if self.rule and (self.rule.weights <= 0).any():
+            message = "The stiffness rule has weights that are not positive (C6)"
+            warn(f"{message}, so a run may blow up.", V.mesh.comm)
+        # Where the inertia and the moduli are sampled.
+        self.nodes = nodal_rule(self.element).points if self.rule else self.geometry.centre
+        self.points = self.rule.points if self.rule else self.geometry.centre
+        self.absorbing: Sides | None = None
+        if absorbing is not None:
+            self.absorbing = exterior_sides(V.mesh, absorbing, "absorbing")
+        if isinstance(damping, Sponge):
+            damping.check(self.geometry)
+        self._rate = check_materials(self.geometry, {} if damping is None else {"damping": damping})
+
+    def field(
+        self,
+        name: str,
+        V: fem.FunctionSpace,
+        medium: Medium,
+        chosen: Mask,
+        held: tuple[np.ndarray, Array],
+    ) -> Field:
+        """Sample a medium in the `chosen` owned cells, and assemble M, C and K on V."""
+        cells = np.flatnonzero(chosen).astype(np.int32)
+        medium = medium.with_materials(self._rate)
+        mass = lumped(V, self.geometry, cells, medium.inertia(self.nodes))[:, None]
+        damping = self._damping(V, medium, chosen)
+        stiffness = self._stiffness(V, medium, chosen)
+        return Field(name, V, cells, mass, stiffness, damping, *held, medium, self.points)
+
+    def _stiffness(self, V: fem.FunctionSpace, medium: Medium, chosen: Mask) -> Stiffness:
+        geometry, physics, moduli = self.geometry, medium.law.physics, medium.moduli(self.points)
+        if self.rule and self.kernel == "forms":
+            tensors, cells = flux_tensors(physics, geometry.gdim), np.flatnonzero(chosen)
+            shape = (len(tensors),)
+            stored = quadrature_function(geometry, cells.astype(np.int32), self.rule, shape, moduli)
+            form = stiffness_form(V, tensors, stored, dx_stiffness(V, rule=self.rule))
+            return FormAction(on_cells(form, chosen), V)
+        order, groups = sweep_order(V, geometry), []
+        for curved, cells in split_by_shape(geometry, order[chosen[order]]):
+            tables = generate(self.element, self.rule, physics, self.dtype, curved=curved)
+            groups.append(fill_batches(geometry, cells, tables, self.dtype, self.points, moduli))
+        return KernelAction(V, self.kernel, groups)
+
+    def _damping(self, V: fem.FunctionSpace, medium: Medium, chosen: Mask) -> NodalDamping | None:
+        diagonal, block = None, V.dofmap.bs
+        if self._rate:
+            inertia = medium.inertia(self.nodes)
+            rate = medium.sample(lambda sites, damping: damping, self.nodes)
+            cells = np.flatnonzero(chosen).astype(np.int32)
+            diagonal = lumped(V, self.geometry, cells, lambda chunk: inertia(chunk) * rate(chunk))
+        if self.absorbing is not None:
+            cells, sides = self.absorbing
+            facets = cells[chosen[cells]], sides[chosen[cells]]
+            return NodalDamping(diagonal, *impedance_blocks(V, medium, facets, self.nodes))
+        if diagonal is None:
+            return None
+        return NodalDamping(diagonal, np.zeros(0, dtype=np.intp), np.zeros((0, block, block)))
+
+
+def lumped(V: fem.FunctionSpace, geometry: Geometry, cells: Index, weight: Evaluate) -> Array:
+    """Return each owned node's lumped mass, for a weight at the nodes of some cells. Collective."""
+    rule, halo, bent = nodal_rule(definition_of(V)), halo_of(V), geometry.curved_cells
+    total = np.zeros(halo.count)
+    with collective_errors(V.mesh.comm):
+        for chunk in chunks(cells):
+            volumes = volume_factor(edges(geometry.vertices(chunk)))[:, None] * rule.weights
+            if (curved := bent[chunk]).any():
+                tangents = geometry.tangents(chunk[curved], rule.points)
+                volumes[curved] = volume_factor(tangents) * rule.weights
+            np.add.at(total, V.dofmap.list[chunk].ravel(), (volumes * weight(chunk)).ravel())
+    return halo.summed(total)
+
+
+def split_by_shape(geometry: Geometry, cells: Index) -> list[tuple[bool, Index]]:
+    """Return the straight and the curved cells, if there are any; the more first. Collective."""
+    bent = geometry.curved_cells[cells]
+    straight, curved = geometry.mesh.comm.allreduce(np.array([(~bent).sum(), bent.sum()]), MPI.SUM)
+    kinds = [True] * bool(curved) + [False] * bool(straight or not curved)
+    return [(kind, cells[bent == kind]) for kind in (kinds if curved > straight else kinds[::-1])]
 
 
 def _check_space(V: fem.FunctionSpace, geometry: Geometry, physics: str) -> None:
@@ -110,11 +196,13 @@ def _check_space(V: fem.FunctionSpace, geometry: Geometry, physics: str) -> None
         )
     if (nodal_rule(definition_of(V)).weights <= 0).any():
         raise ValueError("The element has mass weights that are not positive (condition C4).")
-    blur = geometry.worst_blur()
+    require_volume(nodal_rule(definition_of(V)), "mass")
+    blur = check_mesh(geometry)
     if V.mesh.geometry.x.dtype == np.float32 and blur > 1e-3:
         warn(
             f"The mesh's float32 coordinates place its vertices only to {blur:.1%} of a cell. "
-            "Keep the mesh in float64 and pass dtype=np.float32 to the equation instead."
+            "Keep the mesh in float64 and pass dtype=np.float32 to the equation instead.",
+            V.mesh.comm,
         )
 
 
@@ -123,45 +211,9 @@ def _choose_kernel(kernel: str, rule: Rule | None, geometry: Geometry) -> str:
         raise ValueError(f'kernel must be "fast", "forms" or "exact", not {kernel!r}.')
     if kernel == "exact" and rule is not None:
         raise ValueError('kernel="exact" integrates without a rule; leave rule= out.')
-    if kernel == "forms" or not (geometry.curved or geometry.gdim != geometry.dim):
+    if kernel != "exact" or not (geometry.curved or geometry.gdim != geometry.dim):
         return kernel
     if geometry.mesh.comm.rank == 0:
         cause = "has curved cells" if geometry.curved else "is a surface in space"
-        _log.warning('The mesh %s, so kernel="forms" applies the stiffness.', cause)
-    return "forms"
-
-
-def _noting_means(evaluate: Evaluate, means: Array) -> Evaluate:
-    def noting(cells: Index) -> Array:
-        values = evaluate(cells)
-        means[cells] = np.einsum("cp...->c...", values) / values.shape[1]
-        return values
-
-    return noting
-
-
-def _lumped(V: fem.FunctionSpace, geometry: Geometry, weight: Evaluate) -> Array:
-    """Return each owned node's lumped mass, for a weight that is given at the cells' nodes."""
-    stored = _forms.quadrature_function(geometry, nodal_rule(definition_of(V)), (), weight)
-    form = stored * ufl.TestFunction(V.sub(0) if V.num_sub_spaces else V) * dx_mass(V)
-    return assemble_owned(compile_form(form, V), V)[:: V.dofmap.bs].copy()
-
-
-def _damping(
-    V: fem.FunctionSpace,
-    geometry: Geometry,
-    medium: Medium,
-    nodes: Array,
-    absorbing: npt.ArrayLike | None,
-    damping: Material,
-) -> NodalDamping:
-    block, inertia = V.dofmap.bs, medium.inertia.prepare(geometry, nodes)
-    diagonal = None
-    if damping is not None:
-        rate = as_given("damping", damping).prepare(geometry, nodes)
-        diagonal = _lumped(V, geometry, lambda cells: inertia(cells) * rate(cells))
-    if absorbing is None:
-        return NodalDamping(diagonal, np.zeros(0, dtype=np.intp), np.zeros((0, block, block)))
-    moduli = medium.moduli.prepare(geometry, nodes)
-    boundary = impedance_blocks(V, geometry, absorbing, medium.physics, inertia, moduli)
-    return NodalDamping(diagonal, *boundary)
+        _log.warning('The mesh %s, so kernel="fast" applies the stiffness.', cause)
+    return "fast"

@@ -4,13 +4,7 @@ from typing import Unpack
 
 from dolfinx import fem
 
-from basix_masslump.wave._medium import (
-    Material,
-    acoustic_medium,
-    anisotropic_medium,
-    isotropic_medium,
-    scalar_medium,
-)
+from basix_masslump.wave._medium import ACOUSTIC, ANISOTROPIC, ELASTIC, LAME, SCALAR, Material
 from basix_masslump.wave._systems._assembly import Options, assemble
 from basix_masslump.wave._systems._system import System
 
@@ -38,10 +32,10 @@ def scalar(
         dtype (DTypeLike): The precision of the generated kernel and its time loop; the mesh's by
             default. `kernel="forms"` always works in the mesh's precision.
         kernel (str): "fast", the default, is the generated kernel. "forms" assembles a UFL form
-            with DOLFINx, and is what curved cells and surfaces in space get. "exact" integrates
-            exactly, with all materials frozen at each cell's centre.
+            with DOLFINx. "exact" integrates straight cells exactly, with all materials frozen at
+            each cell's centre.
     """
-    return assemble(V, scalar_medium(density, modulus), **options)
+    return assemble(V, SCALAR, {"density": density, "modulus": modulus}, **options)
 
 
 def acoustic(
@@ -55,7 +49,7 @@ def acoustic(
         speed: The speed of sound, a positive material.
         **options: As for `scalar`. A boundary without a condition is rigid.
     """
-    return assemble(V, acoustic_medium(density, speed), **options)
+    return assemble(V, ACOUSTIC, {"density": density, "speed": speed}, **options)
 
 
 def elastic(
@@ -77,7 +71,11 @@ def elastic(
         lame: The materials `(lam, mu)`, in place of the speeds.
         **options: As for `scalar`. A boundary without a condition is a free surface.
     """
-    return assemble(V, isotropic_medium(density, vp, vs, lame), **options)
+    if lame is None and vp is not None and vs is not None:
+        return assemble(V, ELASTIC, {"density": density, "vp": vp, "vs": vs}, **options)
+    if isinstance(lame, tuple | list) and len(lame) == 2 and vp is None and vs is None:
+        return assemble(V, LAME, {"density": density, "lam": lame[0], "mu": lame[1]}, **options)
+    raise ValueError("Give either both vp and vs, or lame=(lam, mu).")
 
 
 def anisotropic(
@@ -93,4 +91,4 @@ def anisotropic(
             shape `(6, 6, n)`, a UFL matrix, or `by_tag` of those.
         **options: As for `scalar`. A boundary without a condition is a free surface.
     """
-    return assemble(V, anisotropic_medium(density, voigt), **options)
+    return assemble(V, ANISOTROPIC, {"density": density, "voigt": voigt}, **options)

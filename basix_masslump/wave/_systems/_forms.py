@@ -1,24 +1,26 @@
 """The DOLFINx back end: forms, assembled into vectors."""
 
-from collections.abc import Callable
+from typing import Any
 
 from petsc4py import PETSc
 
+import basix
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from basix_masslump._cells import Geometry
-from basix_masslump._parallel import assemble_owned, collective_errors, compile_form
-from basix_masslump._types import Array, Index
+from basix_masslump._parallel import assemble_owned, collective_errors, compile_form, unroll
+from basix_masslump._types import Array, Index, Mask, chunks
 from basix_masslump.reference import Rule
+from basix_masslump.wave._medium import Evaluate
 
 
 def quadrature_function(
-    geometry: Geometry, rule: Rule, shape: tuple[int, ...], evaluate: Callable[[Index], Array]
+    geometry: Geometry, cells: Index, rule: Rule, shape: tuple[int, ...], evaluate: Evaluate
 ) -> fem.Function:
-    """Return a function with the given values at a rule's points in each cell. Collective."""
+    """Return a function with given values at a rule's points in some cells. Collective."""
     mesh = geometry.mesh
     dtype = mesh.geometry.x.dtype
     element = basix.ufl.quadrature_element(
@@ -31,8 +33,8 @@ def quadrature_function(
     function = fem.Function(fem.functionspace(mesh, element), dtype=dtype)
     values, dofmap = function.x.array.reshape(-1, *shape), function.function_space.dofmap.list
     with collective_errors(mesh.comm):
-        for cells in geometry.chunks():
-            values[dofmap[cells]] = evaluate(cells)
+        for chunk in chunks(cells):
+            values[dofmap[chunk]] = evaluate(chunk)
     return function
 
 
@@ -53,10 +55,12 @@ def stiffness_form(
 
 
 class FormAction:
-    """The product with a bilinear form's matrix, by assembling its action. Collective."""
+    """The `Stiffness` of a bilinear form, by assembling its action. Collective."""
+
+    name = "forms"
 
     def __init__(self, a: ufl.Form, V: fem.FunctionSpace):
-        self._V = V
+        self._a, self._V = a, V
         self._u = fem.Function(V, dtype=V.mesh.geometry.x.dtype)
         self._form = compile_form(ufl.action(a, self._u), V)
 
@@ -71,3 +75,72 @@ class FormAction:
         y.array_w[:] = self(x.array_r)
 
     multTranspose = mult
+
+    def restricted(self, chosen: Mask) -> "FormAction":
+        """Return the action of the form's integrals over some of the owned cells."""
+        return FormAction(on_cells(self._a, chosen), self._V)
+
+    def cell_eigenvalues(self, roots: Array, start: Array, iterations: int) -> Array:
+        """Estimate each owned cell's largest eigenvalue, as `Stiffness` describes.
+
+        On a space without continuity, every cell has its own unknowns.
+        """
+        V, mesh = self._V, self._V.mesh
+        owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        apart = fem.functionspace(mesh, _broken(V.ufl_element()))
+        arguments = dict(
+            zip(self._a.arguments(), (ufl.TestFunction(apart), ufl.TrialFunction(apart)))
+        )
+        action = FormAction(on_cells(ufl.replace(self._a, arguments), np.ones(owned, bool)), apart)
+        ours, theirs = (
+            unroll(W.dofmap.list[:owned], W.dofmap.bs).reshape(owned, len(start))
+            for W in (V, apart)
+        )
+        weights, x = roots[ours], np.empty(theirs.size)
+        v, quotients = np.broadcast_to(start, ours.shape), np.zeros(owned)
+        for _ in range(iterations):
+            x[theirs] = weights * v
+            w = weights * action(x)[theirs]
+            with np.errstate(invalid="ignore", divide="ignore"):  # A cell may have no stiffness.
+                quotients = np.einsum("cn,cn->c", v, w) / np.einsum("cn,cn->c", v, v)
+                v = w / quotients[:, None]
+        return quotients
+
+
+def on_cells(form: ufl.Form, chosen: Mask) -> ufl.Form:
+    """Return the cell integrals of a form, over the `chosen` owned cells alone."""
+    integrals = form.integrals_by_type("cell")
+    domains = [(n, _cells_of(integral, chosen)) for n, integral in enumerate(integrals)]
+    return ufl.Form(
+        [i.reconstruct(subdomain_id=n, subdomain_data=domains) for n, i in enumerate(integrals)]
+    )
+
+
+def _cells_of(integral: ufl.Integral, chosen: Mask) -> Index:
+    """Return the chosen cells in an integral's subdomain."""
+    ids, data = np.atleast_1d(integral.subdomain_id()).tolist(), integral.subdomain_data()
+    cells = np.flatnonzero(chosen).astype(np.int32)
+    if ids == ["everywhere"]:
+        return cells
+    if hasattr(data, "find"):
+        data = [(tag, data.find(tag)) for tag in ids]
+    found = [np.zeros(0, np.int32), *(tagged for tag, tagged in data or () if tag in ids)]
+    return cells[np.isin(cells, np.concatenate(found))]
+
+
+def _broken(element: Any) -> Any:
+    """Return an element with the same basis, and no continuity between cells."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([_broken(sub) for sub in element.sub_elements])
+    if element.sub_elements:
+        shape = element.pullback.physical_value_shape(element, None)
+        symmetry = element.is_symmetric or None
+        return basix.ufl.blocked_element(_broken(element.sub_elements[0]), shape, symmetry)
+    if element.discontinuous:
+        return element
+    e = element.basix_element
+    return basix.ufl.custom_element(
+        *(e.cell_type, tuple(e.value_shape), e.wcoeffs, e.x, e.M, e.interpolation_nderivs),
+        *(e.map_type, basix.SobolevSpace.L2, True, e.embedded_subdegree, e.embedded_superdegree),
+        dtype=e.dtype,
+    )

@@ -12,13 +12,20 @@ from dolfinx import fem
 from basix_masslump._parallel import (
     compile_form,
     diagonal_matrix,
+    frozen,
     owned_size,
     sparse_matrix,
     unroll,
 )
 from basix_masslump._types import Array
+from basix_masslump.wave._systems._field import Discretisation, Field
 from basix_masslump.wave._systems._forms import FormAction
-from basix_masslump.wave._systems._system import System, require_whole_space
+from basix_masslump.wave._systems._system import (
+    System,
+    conditions,
+    held_entries,
+    require_whole_space,
+)
 
 
 def from_forms(
@@ -51,9 +58,14 @@ def from_forms(
             "is diagonal and positive, build the space from ml.element and integrate "
             "density * inner(u, v) with ml.dx_mass(V), with a density that is positive everywhere."
         )
-    stiffness = FormAction(_frozen(a), V)
+    forms = frozen(m), frozen(a)
+    stiffness = FormAction(forms[1], V)
     _require_symmetric("a", stiffness, V)
-    return System(V, mass, stiffness, None if damping is None else _damping(damping, V), bcs)
+    matrix, held = None if damping is None else _damping(damping, V), conditions(bcs)
+    cells = np.arange(V.mesh.topology.index_map(V.mesh.topology.dim).size_local, dtype=np.int32)
+    masses = mass.reshape(-1, V.dofmap.index_map_bs)
+    field = Field("u", V, cells, masses, stiffness, matrix, *held_entries(V, held), forms=forms)
+    return System(Discretisation((field,), None, {"u": V}), held)
 
 
 def _space_of(name: str, form: ufl.Form) -> fem.FunctionSpace:
@@ -63,13 +75,6 @@ def _space_of(name: str, form: ufl.Form) -> fem.FunctionSpace:
     if test != trial:
         raise ValueError(f"The trial and test functions of {name} must come from one space.")
     return test
-
-
-def _frozen(form: ufl.Form) -> ufl.Form:
-    copies = {f: f.copy() for f in form.coefficients()}
-    for constant in form.constants():
-        copies[constant] = fem.Constant(constant.ufl_domain(), np.array(constant.value))
-    return ufl.replace(form, copies)
 
 
 def _probes(V: fem.FunctionSpace) -> tuple[Array, Array, float]:

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import basix_masslump as ml
 from basix_masslump import wave
+from helpers.messages import warns_once
 from helpers.systems import (
     boundary,
     bump,
@@ -167,5 +168,5 @@ def test_facets_that_cannot_absorb_are_refused():
         uniform(V, absorbing=[10**6])
     with pytest.raises(TypeError, match=r"facet_tags.find"):
         uniform(V, absorbing=True)
-    with pytest.warns(UserWarning, match="no facet"):
+    with warns_once("no facet"):
         uniform(V, absorbing=[])

@@ -7,6 +7,7 @@ from dolfinx import mesh as dmesh
 import basix_masslump as ml
 from basix_masslump import wave
 from helpers.meshes import shuffled_box
+from helpers.messages import warns_once
 from helpers.systems import boundary, bump, mismatch, noise, space, times, uniform
 
 
@@ -87,7 +88,8 @@ def test_a_system_keeps_copies_of_materials_and_boundary_values(kernel):
 
     expected, system = final(build()), build()
     f.x.array[:], c.value, held.value = 1, 7, -1
-    assert mismatch(final(system), expected) == 0
+    with warns_once("Dirichlet value was changed.*Driven"):
+        assert mismatch(final(system), expected) == 0
 
 
 def corner(value, elsewhere):
@@ -156,5 +158,5 @@ def test_an_error_in_a_callable_reaches_every_rank(comm):
 
 def test_a_float32_mesh_far_from_the_origin_gets_a_warning():
     V = space(transform=lambda x: 100 * x + 4e6, dtype=np.float32)
-    with pytest.warns(UserWarning, match="dtype="):
+    with warns_once("dtype="):
         uniform(V)

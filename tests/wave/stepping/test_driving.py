@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from basix_masslump import wave
+from helpers.messages import warns_once
 from helpers.systems import boundary, bump, largest, mismatch, space, uniform, varying
 
 
@@ -97,7 +98,7 @@ def test_an_error_in_a_callback_reaches_every_rank_and_loses_nothing(system, rec
 def test_other_receivers_start_new_traces(system, receivers):
     stepper = shot(system)
     stepper.run(receivers, until=0.5)
-    with pytest.warns(UserWarning, match="new traces"):
+    with warns_once("new traces"):
         traces = stepper.run(wave.Receivers(system.function_space, [(0.5, 0.5)]))
     assert traces.times[0] == pytest.approx(0.5) and traces.values.shape == (1, 1, 13)
 

@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 
 import basix_masslump as ml
 from basix_masslump import wave
+from basix_masslump.wave._systems import discretisation_of
 from helpers.meshes import box_arrays, from_arrays, shuffled_box
+from helpers.messages import warns_once
 from helpers.systems import (
     each_element,
     mismatch,
@@ -134,7 +136,10 @@ def test_a_material_that_is_constant_in_each_cell_is_stored_once(comm):
     per_cell = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     per_cell.interpolate(lambda x: 1 + x[0])
     once, per_point = wave.scalar(V, density=1, modulus=per_cell), varying(V)
-    assert once._kernel.batches._material.size * 14 == per_point._kernel.batches._material.size
+    sizes = [
+        discretisation_of(s).fields[0].stiffness.groups[0].material.size for s in (once, per_point)
+    ]
+    assert 14 * sizes[0] == sizes[1]
 
 
 def test_rules_without_symmetry_or_with_negative_weights():
@@ -142,10 +147,10 @@ def test_rules_without_symmetry_or_with_negative_weights():
     rule = general_rule(element, 4, basix.QuadratureType.gauss_jacobi)
     assert disagreement(varying(V, rule=rule), varying(V, rule=rule, kernel="forms")) < 1e-13
     assert disagreement(varying(V, rule=rule), varying(V)) > 1e-3
-    with pytest.warns(UserWarning, match="C6"):
-        fast, forms = (
-            varying(V, rule=general_rule(element, 3), kernel=k) for k in ("fast", "forms")
-        )
+    with warns_once("C6"):
+        fast = varying(V, rule=general_rule(element, 3))
+    with warns_once("C6"):
+        forms = varying(V, rule=general_rule(element, 3), kernel="forms")
     assert disagreement(fast, forms) < 1e-13
 
 
