@@ -10,7 +10,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import dolfinx
 import matplotlib.style
 import numpy as np
 import ufl
@@ -63,28 +62,20 @@ def simulate(size: float, degree: int, frequency: float, moment: float, end: flo
     x[:, 1] += surface(x[:, 0]) * (1 + x[:, 1] / (DEPTH + MARGIN))
 
     # Outside the picture, a sponge and absorbing edges let the waves go.
-    def on_edge(x: np.ndarray) -> np.ndarray:
-        return np.isclose(abs(x[0] - WIDTH / 2), WIDTH / 2 + MARGIN) | (x[1] < 1 - DEPTH - MARGIN)
-
     V = fem.functionspace(mesh, ml.element("triangle", degree, shape=(2,)))
     system = wave.elastic(
         V,
         density=material(DENSITY),
         vp=material(VP),
         vs=material(VS),
-        absorbing=dolfinx.mesh.locate_entities_boundary(mesh, 1, on_edge),
+        absorbing=wave.buried_facets(mesh),
         damping=wave.sponge([(0, -DEPTH), (WIDTH, DEPTH)], MARGIN, 40),
     )
     source = wave.MomentSource(V, SOURCE, wave.Ricker(frequency), moment=1e12 * np.eye(2))
     stepper = wave.Dablain(system, (0, end), sources=[source])
 
     # The mesh's top is a polygon through points of the ground, so the receivers follow that.
-    top = dolfinx.mesh.locate_entities_boundary(mesh, 0, lambda x: abs(x[1] - surface(x[0])) < 1e-6)
-    knots = np.unique(
-        np.hstack(mesh.comm.allgather(dolfinx.mesh.compute_midpoints(mesh, 0, top)[:, 0]))
-    )
-    line = np.linspace(0, WIDTH, 641)
-    receivers = wave.Receivers(V, np.column_stack([line, np.interp(line, knots, surface(knots))]))
+    receivers = wave.Receivers(V, wave.on_surface(mesh, np.linspace(0, WIDTH, 641)))
 
     # We pause for the picture. The divergence shows the P waves, and the curl the S waves.
     stepper.run(receivers, until=moment)

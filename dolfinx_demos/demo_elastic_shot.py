@@ -6,6 +6,7 @@ what its cells resolve. The results are elastic_shot.npz and elastic_shot.png.
 """
 
 import argparse
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from dolfinx import fem
 
 import basix_masslump as ml
 from basix_masslump import io, lattice, wave
+from support.measurements import positive
 
 # The top quarter of the model and the rest, in SI units.
 LAYER = {"density": 2600.0, "vp": 4000.0, "vs": 2000.0}
@@ -25,59 +27,24 @@ RECEIVERS = 41
 FRAMES = 20
 
 
-class Outline:
-    """The boundary of a mesh: where it is, and which way it faces."""
-
-    def __init__(self, mesh: dolfinx.mesh.Mesh):
-        self.comm, dim = mesh.comm, mesh.topology.dim
-        if mesh.geometry.dim != dim:
-            raise ValueError("The shot needs a solid, but this mesh is a surface in space.")
-        x = mesh.geometry.x[:, :dim]
-        self.low = np.min(self.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-        self.high = np.max(self.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-
-        mesh.topology.create_connectivity(dim - 1, dim)
-        self.facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-        nodes = dolfinx.mesh.entities_to_geometry(mesh, dim - 1, self.facets)
-        self.curved = nodes.shape[1] > dim
-        self.corners = x[nodes[:, :dim]]
-
-        # A normal is orthogonal to its facet's edges, and points away from its cell.
-        links = mesh.topology.connectivity(dim - 1, dim)
-        cells = links.array[links.offsets[self.facets]]
-        outward = self.corners[:, 0] - x[mesh.geometry.dofmaps[0][cells, : dim + 1]].mean(axis=1)
-        normals = np.linalg.svd(self.corners[:, 1:] - self.corners[:, :1]).Vh[:, -1]
-        self.upward = normals[:, -1] * np.sign((normals * outward).sum(axis=1))
-
-    def drill(self, position: np.ndarray) -> tuple[float, float]:
-        """Return the heights at which a vertical well enters and leaves the mesh, or -inf."""
-        corners = self.corners[abs(self.upward) > 1e-6]
-        edges = corners[:, 1:] - corners[:, :1]
-        offsets = position - corners[:, 0, :-1]
-        weights = np.linalg.solve(edges[..., :-1].transpose(0, 2, 1), offsets[..., None])[..., 0]
-        hit = (weights.min(axis=1) > -1e-12) & (weights.sum(axis=1) < 1 + 1e-12)
-        heights = corners[:, 0, -1] + (weights * edges[..., -1]).sum(axis=1)
-        if self.curved:
-            # The true surface may sag below the plane through a facet's corners.
-            heights -= 0.1 * np.linalg.norm(edges, axis=2).max(axis=1)
-        floor = self.upward[abs(self.upward) > 1e-6] < 0
-        top = self.comm.allreduce(heights[hit & ~floor].max(initial=-np.inf), MPI.MAX)
-        below = heights[hit & floor & (heights < top)]
-        return top, self.comm.allreduce(below.max(initial=-np.inf), MPI.MAX)
-
-    def acquisition(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return a buried source, and receivers on the surface along the middle line in x."""
-        line = np.tile((self.low + self.high)[:-1] / 2, (RECEIVERS, 1))
-        line[:, 0] = self.low[0] + np.linspace(0.1, 0.9, RECEIVERS) * (self.high - self.low)[0]
-        top, bottom = np.transpose([self.drill(position) for position in line])
-        inside = np.isfinite(bottom)
-        if not inside.any():
-            raise ValueError("The line of receivers, along x through the middle, misses the mesh.")
-        stations = np.column_stack([line, top])[inside]
-        shot = len(stations) // 5
-        source = stations[shot].copy()
-        source[-1] -= 0.15 * (source[-1] - bottom[inside][shot])
-        return source, stations
+def acquisition(mesh: dolfinx.mesh.Mesh, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a buried source, and receivers on the surface along the middle line in x."""
+    line = np.tile(box.mean(axis=0)[:-1], (RECEIVERS, 1))
+    line[:, 0] = box[0, 0] + np.linspace(0.1, 0.9, RECEIVERS) * np.ptp(box[:, 0])
+    try:
+        stations = wave.on_surface(mesh, line)
+    except ValueError as error:
+        # The mesh does not fill its box, so we keep the positions that have ground under them.
+        found = []
+        for position in line:
+            with contextlib.suppress(ValueError):
+                found.append(wave.on_surface(mesh, [position]))
+        if not found:
+            raise error
+        stations = np.vstack(found)
+    top = stations[len(stations) // 5]
+    (bottom,) = wave.on_surface(mesh, [top[:-1]], up=-1)
+    return top + 0.15 * (bottom - top), stations
 
 
 def shoot(mesh: dolfinx.mesh.Mesh, args: argparse.Namespace) -> wave.Traces:
@@ -88,13 +55,17 @@ def shoot(mesh: dolfinx.mesh.Mesh, args: argparse.Namespace) -> wave.Traces:
             print(text, flush=True)
 
     dim = mesh.topology.dim
-    outline = Outline(mesh)
-    extent = outline.high - outline.low
-    position, stations = outline.acquisition()
+    if mesh.geometry.dim != dim:
+        raise ValueError("The shot needs a solid, but this mesh is a surface in space.")
+    x = mesh.geometry.x[:, :dim]
+    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    extent = high - low
+    position, stations = acquisition(mesh, np.array([low, high]))
 
     # What faces up is the free surface. Waves leave through the rest of the boundary.
     def layered(name: str) -> object:
-        interface = outline.high[-1] - extent[-1] / 4
+        interface = high[-1] - extent[-1] / 4
         return lambda x: np.where(x[dim - 1] > interface, LAYER[name], BEDROCK[name])
 
     V = fem.functionspace(mesh, ml.element(mesh.basix_cell(), args.degree, shape=(dim,)))
@@ -103,7 +74,7 @@ def shoot(mesh: dolfinx.mesh.Mesh, args: argparse.Namespace) -> wave.Traces:
         density=layered("density"),
         vp=layered("vp"),
         vs=layered("vs"),
-        absorbing=outline.facets[outline.upward < 0.1],
+        absorbing=wave.buried_facets(mesh),
         kernel=args.kernel,
     )
 
@@ -138,13 +109,6 @@ def shoot(mesh: dolfinx.mesh.Mesh, args: argparse.Namespace) -> wave.Traces:
         save(stepper)
     assert traces is not None
     return traces
-
-
-def positive(text: str) -> float:
-    """Parse a positive number."""
-    if not 0 < float(text) < np.inf:
-        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
-    return float(text)
 
 
 def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
