@@ -16,7 +16,7 @@ from basix_masslump._parallel import require
 from basix_masslump.io._meshes._arrays import by_cell
 from basix_masslump.io._meshes._medit import without_blank_references
 from basix_masslump.io._meshes._raw import DIMENSIONS, PERIODIC, UNTAGGED, Block, RawMesh, select
-from basix_masslump.io._text import decode, read_text, unix_lines, without_mark
+from basix_masslump.io._text import decode, unix_lines, without_mark, xml_text
 
 _SHAPES = {
     "bezier|strip": None,
@@ -61,7 +61,7 @@ def through_meshio(reader: str, source: bytes | Path, *, mode: str = "", name: s
     with tempfile.TemporaryDirectory() as folder:
         path = source if isinstance(source, Path) else Path(folder) / name
         if isinstance(source, bytes):
-            path.write_bytes(decode(source).encode() if mode == "r" else source)
+            path.write_bytes(source)
         try:
             if not mode:
                 return read(str(path))
@@ -103,7 +103,7 @@ def _binary_medit(path: Path) -> RawMesh:
 
 
 def _nastran(path: Path) -> RawMesh:
-    text = re.sub(rb"\$.*", b"", read_text(path).upper().expandtabs(8))
+    text = re.sub(rb"\$.*", b"", _text(path).upper().expandtabs(8))
     text = re.split(rb"(?m)^ *BEGIN +BULK.*", text, maxsplit=1)[-1]
     # meshio passes over these.
     unread = rb"(?m)^(INCLUDE|GRDSET|EGRID|BEGIN|=|C(?:TETRA|TRIA|QUAD|HEXA|PENTA|PYRA)\w*\*"
@@ -121,7 +121,7 @@ def _nastran(path: Path) -> RawMesh:
 
 
 def _netgen(path: Path) -> RawMesh:
-    parts = re.split(rb"(?m)^([a-z]\w*)[ \t]*$", _unzipped(path).partition(b"\nendmesh")[0])
+    parts = re.split(rb"(?m)^([a-z]\w*)[ \t]*$", _text(path).partition(b"\nendmesh")[0])
     sections = dict(zip(map(decode, parts[1::2]), parts[2::2]))
     if "points" not in sections:
         raise ValueError("it has no points: it is truncated, or not a Netgen mesh.")
@@ -149,7 +149,7 @@ def _su2(path: Path) -> RawMesh:
         names.append(decode(match[1]).strip())
         return b"MARKER_TAG= %d" % len(names)
 
-    text = re.sub(rb"MARKER_TAG\s*=(.*)", number, read_text(path))
+    text = re.sub(rb"MARKER_TAG\s*=(.*)", number, _text(path))
     if re.search(rb"NZONE\s*=\s*(?!1\b)\d", text):
         raise ValueError("it has several zones (NZONE). Write each to a file of its own.")
     if int((re.findall(rb"NMARK\s*=\s*(\d+)", text) or [0])[0]) > len(names):
@@ -160,7 +160,8 @@ def _su2(path: Path) -> RawMesh:
 
 
 def _flac3d(path: Path) -> RawMesh:
-    mesh = through_meshio("flac3d", path)
+    data = path.read_bytes()
+    mesh = through_meshio("flac3d", data if b"\0" in without_mark(data)[:8] else _text(path))
     raw = converted(mesh, "cell_ids")
     blocks = [Block(block.shape, block.nodes) for block in raw.blocks]
     raw.blocks = list(blocks)
@@ -176,13 +177,15 @@ def _ugrid(path: Path) -> RawMesh:
 
 def _dolfin(path: Path) -> RawMesh:
     """Read legacy DOLFIN's XML, with the cell tags that dolfin-convert puts beside it."""
-    raw = converted(through_meshio("dolfin", _unzipped(path)))
+    raw = converted(through_meshio("dolfin", xml_text(_text(path))))
     stem, dot, suffix = re.split(r"(?i)(\.xml)(?=(?:\.gz)?$)", path.name)
     cells, facets = (
         path.with_name(f"{stem}_{n}_region{dot}{suffix}") for n in ("physical", "facet")
     )
     if cells.is_file():
-        rows = [(e.get("index"), e.get("value")) for e in ET.XML(_unzipped(cells)).iter("entity")]
+        rows = [
+            (e.get("index"), e.get("value")) for e in ET.XML(xml_text(_text(cells))).iter("entity")
+        ]
         (index, values), tags = (
             np.array(rows, np.int64).T,
             np.full(len(raw.blocks[0].nodes), UNTAGGED),
@@ -196,17 +199,18 @@ def _dolfin(path: Path) -> RawMesh:
 
 def _plain(reader: str, mode: str, lost: bytes, path: Path) -> RawMesh:
     """Read a format with cell arrays at most, and warn if the file has what `lost` matches."""
-    data = _unzipped(path) if mode == "r" else path.read_bytes() if mode else b""
+    data = b"" if not mode else path.read_bytes() if reader == "ply" else _text(path)
     raw = converted(through_meshio(reader, data or path, mode=mode))
     if lost and (found := re.search(lost, data)):
         raw.notes.append(f"each {decode(found[0])} is left out: meshio does not read them.")
     return raw
 
 
-def _unzipped(path: Path) -> bytes:
-    if path.suffix.lower() != ".gz":
-        return read_text(path)
-    return unix_lines(without_mark(gzip.decompress(path.read_bytes())))
+def _text(path: Path) -> bytes:
+    """Return a file, which may be compressed, as UTF-8 with Unix line ends."""
+    data = path.read_bytes()
+    data = gzip.decompress(data) if path.suffix.lower() == ".gz" else data
+    return decode(unix_lines(without_mark(data))).encode()
 
 
 def _blank_zeros(raw: RawMesh) -> RawMesh:

@@ -1,5 +1,6 @@
 """Files that all ranks read, materials from cell arrays, and weighted partitions."""
 
+import runpy
 import tracemalloc
 
 from mpi4py import MPI
@@ -174,3 +175,10 @@ def test_bisection_of_a_regular_mesh_is_even_to_a_few_cells(parts, dim, seed):
     weights = np.random.default_rng(seed).choice([1.0, 4.0], len(centres))
     loads = np.bincount(_bisect(MPI.COMM_SELF, centres, weights, parts), weights, parts)
     assert abs(loads - weights.sum() / parts).max() <= 8
+
+
+@pytest.mark.serial
+def test_the_benchmark_runs(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["bench_meshes.py", "--cubes=2"])
+    runpy.run_module("benchmarks.bench_meshes", run_name="__main__")
+    assert capsys.readouterr().out.count("bytes a cell") == 2

@@ -338,6 +338,9 @@ def test_the_other_formats_of_meshio_whole_and_cut(folder, suffix):
     found = cell_nodes(read(path).mesh)
     assert np.allclose(found.mean(axis=1), points[cells].mean(axis=1))
     content = path.read_bytes()
+    if suffix in ("f3grid", "mdpa", "xml"):
+        path.write_text(content.decode(), "utf-16", newline="\r\n")
+        assert np.array_equal(cell_nodes(read(path).mesh), found)
     for size in 30, len(content) // 4:
         path.write_bytes(content[:size])
         with pytest.raises(ValueError, match=rf"a\.{suffix}"):
@@ -415,6 +418,12 @@ def test_what_vtk_writes_comes_back(folder, kind):
     assert data.mesh.geometry.index_map().size_global == 27
     assert np.array_equal(data.cell_tags.values, 1 + (centres[:, 0] > 0.5))
     assert np.allclose(data.cell_data["fibre"].x.array.reshape(-1, 3), centres)
+
+
+def test_binary_flac3d(folder):
+    points, cells = box_arrays(3, 1)
+    meshio.write(folder / "a.f3grid", meshio.Mesh(points, [("tetra", cells)]), binary=True)
+    assert np.allclose(cell_nodes(read(folder / "a.f3grid").mesh).sum(1), points[cells].sum(1))
 
 
 def test_an_hdf5_file_that_is_not_puml(folder):
