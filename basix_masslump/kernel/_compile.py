@@ -52,14 +52,20 @@ def _without_fast_math(command: tuple[str, ...]) -> list[str]:
     return [word for word in command if word not in dropped]
 
 
-def build(header: str) -> Path:
+def build(header: str, extension: str = "") -> Path:
     """Return the shared library for a generated header, compiling it unless it is in the cache.
+
+    An `extension` is a folder of `c/` with its own `kernel.c`, which is compiled in place of the
+    plain one, and its own `api.h`, which adds to the plain one.
 
     The library appears by an atomic rename, so a killed or concurrent compile does no harm and
     no lock is needed.
     """
     command = compiler_command()
-    sources = [path.read_text() for path in sorted(SOURCES.glob("*.[ch]"))]
+    sources = [
+        path.read_text()
+        for path in sorted({*SOURCES.glob("*.[ch]"), *(SOURCES / extension).glob("*.[ch]")})
+    ]
     key = "\0".join([header, *sources, *command, _target(tuple(command))])
     folder = _cache_folder()
     name = f"kernel-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
@@ -71,7 +77,7 @@ def build(header: str) -> Path:
     with tempfile.TemporaryDirectory(dir=folder, prefix="compiling-") as scratch:
         output = Path(scratch, "kernel.so")
         Path(scratch, "tables.h").write_text(header)
-        source = str(SOURCES / "kernel.c")
+        source = str(SOURCES / extension / "kernel.c")
         _run([*command, "-shared", "-fPIC", "-I", scratch, source, "-o", str(output)])
         return output.replace(folder / f"{name}-{_checksum(output)}.so")
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ _CTYPES = {"float32": "float", "float64": "double", "int32": "int32_t", "int64":
 
 
 class Library:
-    """The functions of `c/api.h` in one shared library.
+    """The functions of `c/api.h`, and of an extension's `api.h`, in one shared library.
 
     Attributes:
         c: The functions.
@@ -24,8 +25,8 @@ class Library:
         lanes: The number of reals in a vector.
     """
 
-    def __init__(self, path: Path, dtype: np.dtype):
-        self._ffi = _interface(_CTYPES[dtype.name])
+    def __init__(self, path: Path, dtype: np.dtype, extension: str = ""):
+        self._ffi = _interface(_CTYPES[dtype.name], extension)
         self.c: Any = self._ffi.dlopen(str(path))
         self.dtype = dtype
         self.batch: int = self.c.batch_size()
@@ -44,10 +45,19 @@ class Library:
 
 
 @functools.cache
-def _interface(real: str) -> cffi.FFI:
+def _interface(real: str, extension: str) -> cffi.FFI:
     ffi = cffi.FFI()
-    ffi.cdef(f"typedef {real} real;\n" + (SOURCES / "api.h").read_text())
+    if extension:  # With the same types, so that a struct of one library serves the other.
+        ffi.include(_interface(real, ""))
+        shared = re.sub(r"typedef struct \{.*?\} \w+;", "", _api(""), flags=re.DOTALL)
+        ffi.cdef(shared + _api(extension))
+    else:
+        ffi.cdef(f"typedef {real} real;\n" + _api(""))
     return ffi
+
+
+def _api(extension: str) -> str:
+    return (SOURCES / extension / "api.h").read_text()
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike) -> npt.NDArray:

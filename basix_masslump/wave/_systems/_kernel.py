@@ -185,17 +185,17 @@ def power_of_two(value: float) -> float:
     return float(np.ldexp(1.0, np.clip(np.frexp(value)[1], -1000, 1000)))
 
 
-def load_library(comm: MPI.Comm, header: str, dtype: np.dtype) -> Library:
+def load_library(comm: MPI.Comm, header: str, dtype: np.dtype, extension: str = "") -> Library:
     """Let one rank of each node compile for that node's CPU, then load on all ranks."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     try:
         with collective_errors(comm):
-            path = build(header) if node.rank == 0 else None
+            path = build(header, extension) if node.rank == 0 else None
         path = node.bcast(path)
     finally:
         node.Free()
     with collective_errors(comm):
-        return Library(path, dtype)
+        return Library(path, dtype, extension)
 
 
 def _on_halo(V: fem.FunctionSpace) -> Mask:
