@@ -11,13 +11,15 @@ from basix_masslump._cells._geometry import (
     format_point,
     volume_factor,
 )
-from basix_masslump._cells._points import candidates, locate, pull_back
+from basix_masslump._cells._points import Located, candidates, checked_points, locate, pull_back
 
 __all__ = [
     "Geometry",
+    "Located",
     "barycentric_gradients",
     "candidates",
     "check_mesh",
+    "checked_points",
     "edges",
     "format_point",
     "locate",

@@ -37,6 +37,7 @@ from basix_masslump._parallel._petsc import (
 )
 from basix_masslump._parallel._signals import HeldSignals
 from basix_masslump._parallel._vectors import (
+    Part,
     global_size,
     kept_with,
     local_size,
@@ -57,6 +58,7 @@ __all__ = [
     "Exchange",
     "HeldSignals",
     "InputOrder",
+    "Part",
     "Route",
     "assemble_owned",
     "collective_errors",

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import scipy.sparse
 
 from basix_masslump._types import Array
+from basix_masslump.wave._acquisition._quantities import Stresses
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Reading:
         fitted: Whether the receivers were given the system, and not just a space.
         weights: For at least one field, by name, a matrix from its owned entries to the values
             `(receiver, component)`. The shares of the fields and of the ranks add up.
+        stresses: How the weights follow from the solid's moduli, if they do.
     """
 
     points: Array
@@ -26,6 +28,7 @@ class Reading:
     quantity: str
     fitted: bool
     weights: Mapping[str, scipy.sparse.csr_array]
+    stresses: Stresses | None = None
 
     @property
     def size(self) -> int:

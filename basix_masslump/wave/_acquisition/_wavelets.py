@@ -94,7 +94,7 @@ class Sampled:
             raise ValueError("The samples must be finite, and their times must increase.")
         self._span, self._end = (t[0], t[-1]), math.inf if hold else t[-1]
         self._spline = make_interp_spline(t, y, k=min(5, len(t) - 1))
-        self._monotone = None
+        self._step, self._monotone = float(np.median(np.diff(t))), None
         if np.diff(t).max() > 1.5 * np.diff(t).min():
             self._monotone = PchipInterpolator(t, y)
             self._rings = _rings(self._spline, self._monotone, t, y)
@@ -123,6 +123,21 @@ class Sampled:
 def is_built_in(wavelet: object) -> bool:
     """Return whether a wavelet is known to take arrays, and to do nothing but return its values."""
     return type(wavelet) in (Ricker, Gaussian, ToneBurst, Sampled)
+
+
+def extent(wavelet: object) -> tuple[float, float, float]:
+    """Return when a built-in wavelet begins and ends to change, and a step that resolves it."""
+    if isinstance(wavelet, Sampled):
+        return (*wavelet._span, wavelet._step / 2)
+    if isinstance(wavelet, ToneBurst):
+        return (
+            0.0,
+            wavelet.cycles / wavelet.frequency,
+            min(wavelet.cycles, 1) / wavelet.frequency / 16,
+        )
+    assert isinstance(wavelet, Ricker | Gaussian)
+    reach = 1.5 / wavelet.frequency if isinstance(wavelet, Ricker) else 6 * wavelet.width
+    return wavelet.delay - reach, wavelet.delay + reach, reach / 24
 
 
 def _rings(spline: BSpline, monotone: PchipInterpolator, t: Array, y: Array) -> Mask:

@@ -21,8 +21,11 @@ from basix_masslump._parallel import (
     warn,
 )
 from basix_masslump._types import Array
-from basix_masslump.wave._acquisition import Driven, Source
+from basix_masslump.wave._acquisition import Driven, Source, signals_of
 from basix_masslump.wave._systems import Field, System, discretisation_of, held_entries
+
+#: About how many values of built-in wavelets are tabulated at a time.
+_TABLE = 2**20
 
 
 @dataclass(frozen=True)
@@ -98,34 +101,67 @@ class Forcing:
 
 
 class _Samples:
-    """The signals of some sources at the steps within `reach` of one, each evaluated once."""
+    """The signals of some sources at the steps within `reach` of one.
+
+    Built-in wavelets are tabulated many steps ahead. Any other is called once for each step, when
+    that step is needed.
+    """
 
     def __init__(
         self, kind: str, sources: Sequence[Source | Driven], counts: list[int], reach: int
     ):
         self._kind, self._sources, self._counts, self._reach = kind, sources, counts, reach
+        built_in = [signals_of(source) for source in sources]
+        self._tabulated = {n: signals for n, signals in enumerate(built_in) if signals is not None}
+        self._called = [n for n, signals in enumerate(built_in) if signals is None]
+        self._ends = np.cumsum([0, *counts])
+        self._others = np.repeat(np.array([s is None for s in built_in], dtype=bool), counts)
         self._known: dict[float, Array] = {}
+        self._table, self._clock, self._first = np.zeros((0, sum(counts))), (0.0, 0.0), 0
 
     def around(self, start: float, dt: float, step: int) -> Array:
         """Return a row for each time."""
-        if not self._sources:
-            return np.zeros((2 * self._reach + 1, 0))
-        times = [start + k * dt for k in range(step - self._reach, step + self._reach + 1)]
-        self._known = {t: self._known[t] if t in self._known else self._signals(t) for t in times}
-        return np.array([self._known[t] for t in times])
+        first, end = step - self._reach, step + self._reach + 1
+        covered = self._first <= first and end <= self._first + len(self._table)
+        if not (covered and self._clock == (start, dt)):
+            self._tabulate(start, dt, first)
+        rows = self._table[first - self._first : end - self._first].copy()
+        if self._called:
+            times, known = [start + k * dt for k in range(first, end)], self._known
+            self._known = {t: known[t] if t in known else self._signals(t) for t in times}
+            rows[:, self._others] = [self._known[t] for t in times]
+        return rows
+
+    def _tabulate(self, start: float, dt: float, first: int) -> None:
+        steps = np.clip(_TABLE // max(self._ends[-1], 1), 32, 1024)
+        times, table = start + (first + np.arange(steps)) * dt, np.zeros((self._ends[-1], steps))
+        for number, signals in self._tabulated.items():
+            table[self._ends[number] : self._ends[number + 1]] = signals.table(times)
+        if not np.isfinite(table).all():
+            column, step = np.argwhere(~np.isfinite(table))[0]
+            number = int(np.searchsorted(self._ends, column, side="right")) - 1
+            self._signal(number, times[step])
+        self._table, self._clock, self._first = table.T.copy(), (start, dt), first
 
     def _signals(self, t: float) -> Array:
-        signals = []
-        for number, (source, count) in enumerate(zip(self._sources, self._counts)):
-            signal = np.asarray(source.signal(t), dtype=np.float64).ravel()
-            if len(signal) != count or not np.isfinite(signal).all():
-                raise ValueError(
-                    f"The signal of {self._kind} {number} at t = {t:g} is {signal}, where {count} "
-                    "finite value(s) are needed. A wavelet must be defined slightly beyond the "
-                    "time span."
-                )
-            signals.append(signal)
-        return np.concatenate(signals)
+        return np.concatenate([self._signal(number, t) for number in self._called])
+
+    def _signal(self, number: int, t: float) -> Array:
+        count, name = self._counts[number], f"{self._kind} {number} at t = {t:g}"
+        try:
+            signal = np.asarray(self._sources[number].signal(t), dtype=np.float64).ravel()
+        except Exception as error:
+            error.add_note(
+                f"This came from the wavelet of {name}. A wavelet is also called up to "
+                f"{self._reach} step(s) outside the time span, where wave.Sampled is zero."
+            )
+            raise
+        if len(signal) != count or not np.isfinite(signal).all():
+            raise ValueError(
+                f"The signal of {name} is {signal}, where {count} finite value(s) are needed. A "
+                "wavelet must be defined slightly beyond the time span."
+            )
+        return signal
 
 
 def _placed(system: System, source: Source) -> tuple[Field, scipy.sparse.coo_array]:

@@ -8,7 +8,7 @@ from basix_masslump.wave._systems._field import Discretisation, Field, Memory, P
 from basix_masslump.wave._systems._from_forms import from_forms
 from basix_masslump.wave._systems._kernel import CellPass, KernelAction, Pass, hiding, power_of_two
 from basix_masslump.wave._systems._layout import Layout
-from basix_masslump.wave._systems._resolution import cell_frequencies
+from basix_masslump.wave._systems._resolution import cell_frequencies, cell_speeds
 from basix_masslump.wave._systems._system import System, discretisation_of, held_entries
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "acoustic",
     "anisotropic",
     "cell_frequencies",
+    "cell_speeds",
     "discretisation_of",
     "elastic",
     "from_forms",

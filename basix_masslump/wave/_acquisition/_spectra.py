@@ -1,0 +1,74 @@
+"""What a source with built-in wavelets emits during a run.
+
+A user's callable is left out. It may keep state or have side effects, so only the steps call it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from basix_masslump._types import Array
+from basix_masslump.wave._acquisition._signals import Wavelet
+from basix_masslump.wave._acquisition._sources import signals_of
+from basix_masslump.wave._acquisition._wavelets import Sampled, extent
+
+#: The shares of the power at which a spectrum is tabulated.
+_SHARES = (np.arange(100) + 0.5) / 100
+#: A wavelet has begun once it reaches this share of its peak.
+_ONSET = 0.01
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The power spectrum of a source, as lines.
+
+    Attributes:
+        frequencies: Increasing, in cycles per unit time. There are none if the wavelets are zero.
+        power: The share of each. They add up to one.
+        onset: When the first wavelet begins.
+    """
+
+    frequencies: Array
+    power: Array
+    onset: float
+
+    def below(self, share: float) -> float:
+        """Return the frequency below which this share of the power lies."""
+        return float(np.interp(share, np.cumsum(self.power) - self.power / 2, self.frequencies))
+
+
+def spectrum_of(source: object, t_span: tuple[float, float]) -> Spectrum | None:
+    """Return a source's spectrum, or None if it has a wavelet of the user's. Local."""
+    if (signals := signals_of(source)) is None:
+        return None
+    frequencies, power, onset = [np.zeros(0)], [np.zeros(0)], math.inf
+    for wavelet, delays in signals.groups:
+        if found := _analysed(wavelet, t_span[0] - delays[-1], t_span[1] - delays[0]):
+            frequencies.append(found[0])
+            power.append(np.full(len(_SHARES), found[1] * len(delays)))
+            onset = min(onset, found[2] + delays[0])
+    lines, shares = np.concatenate(frequencies), np.concatenate(power)
+    order = np.argsort(lines)
+    return Spectrum(lines[order], shares[order] / (shares.sum() or 1), onset)
+
+
+def _analysed(wavelet: Wavelet, start: float, end: float) -> tuple[Array, float, float] | None:
+    """Return the frequencies at `_SHARES`, the energy and the onset; or None for zero."""
+    first, last, step = extent(wavelet)
+    times = np.linspace(first, last, min(math.ceil((last - first) / step), 2**20) + 1)
+    values, step = wavelet(times), times[1] - times[0]
+    if not (peak := np.abs(values).max()) > 0:
+        return None
+    onset, used = (
+        times[np.argmax(np.abs(values) > _ONSET * peak)],
+        (times >= start) & (times <= end),
+    )
+    if isinstance(wavelet, Sampled) and np.count_nonzero(values[used]) >= 64:
+        values = values[used]
+    # A cosine transform sees no jump at the ends, and the padding makes its lines finer.
+    values = np.pad(values / peak, (0, max(0, 1024 - len(values))), mode="edge")
+    cumulative = np.cumsum(scipy.fft.dct(values, norm="ortho") ** 2)
+    lines = np.searchsorted(cumulative, _SHARES * cumulative[-1])
+    return lines / (2 * len(values) * step), cumulative[-1] * step * peak**2, onset
