@@ -103,6 +103,49 @@ def test_a_faulty_import_is_noticed(modules, path, source, fault):
     assert any(line.startswith(path) and fault in line for line in faults)
 
 
+def foreign_reads(tree):
+    """Yield the uses of underscored attributes that the module itself does not define."""
+    own, uses = {"_asdict", "_fields", "_replace", "_ElementBase"}, []  # Public in all but name.
+    for node in ast.walk(tree):
+        match node:
+            case ast.FunctionDef(name) | ast.AnnAssign(ast.Name(name)):
+                own.add(name)
+            case ast.Attribute(ast.Name("self" | "cls"), name, ast.Store()):
+                own.add(name)
+            case ast.Attribute(ast.Name("self" | "cls") | ast.Call(ast.Name("super"))):
+                pass
+            case ast.Attribute(_, name):
+                uses.append((name, node))
+            case ast.Call(ast.Name("getattr" | "hasattr"), [_, ast.Constant(name), *_]):
+                uses.append((name, node))
+    for name, node in uses:
+        if name.startswith("_") and not name.endswith("__") and name not in own:
+            yield f"{node.lineno}: {ast.unparse(node)}"
+
+
+def test_no_module_reads_what_is_private_to_another(modules):
+    found = [
+        f"{'/'.join(module)}.py:{read}"
+        for module, tree in modules.items()
+        for read in foreign_reads(tree)
+        if not (module == ("_parallel", "_versions") and "_cpp_object" in read)
+    ]
+    assert not found, "\n".join(found)
+
+
+@pytest.mark.parametrize(
+    ("source", "count"),
+    [
+        ("system._kernel", 1),
+        ("self.system._held[0] = f()._x", 2),
+        ("getattr(system, '_kernel', None)", 1),
+        ("self._a = other._a + self._b + super()._c() + x.__name__", 0),
+    ],
+)
+def test_a_private_read_is_noticed(source, count):
+    assert len(list(foreign_reads(ast.parse(source)))) == count
+
+
 def python(code):
     return subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
 
