@@ -80,11 +80,15 @@ class Geometry:
             self._known.results[compute] = compute(self)
         return self._known.results[compute]
 
-    def widen_tolerance(self, tolerance: Array) -> None:
-        """Note, for a new mesh, that its coordinates were rounded to `tolerance` in a file."""
-        self.tolerance = np.maximum(self.tolerance, tolerance)
-        if (self.tolerance > self.round_off).any():
-            _FILE_ROUND_OFF[self.mesh] = self.tolerance / self._extent
+    @property
+    def from_file(self) -> bool:
+        """Whether `note_file` was called for the mesh."""
+        return self.mesh in _FILE_ROUND_OFF
+
+    def note_file(self, round_off: Array) -> None:
+        """Note that a new mesh comes from a file, which rounded its coordinates by so much."""
+        self.tolerance = np.maximum(self.tolerance, round_off)
+        _FILE_ROUND_OFF[self.mesh] = round_off * (round_off > self.round_off) / self._extent
 
     def coordinates(self) -> Array:
         """Return all nodes on this rank, shape `(node, gdim)`."""

@@ -131,7 +131,20 @@ def _within(geometry: Geometry, points: Array, reach: float) -> tuple[npt.NDArra
 
 
 def _input_cells(geometry: Geometry) -> npt.NDArray[np.int64]:
-    return input_cells(geometry.mesh)
+    """Return the cells' numbers, by position if the input's follow the partition of a parent."""
+    numbers, dim = input_cells(geometry.mesh), geometry.dim
+    if geometry.from_file:
+        return numbers
+    # After a uniform refinement the first cells are one family: a simplex's vertices, and the
+    # middle of each of its edges.
+    family = geometry.vertices(np.flatnonzero(numbers < 2**dim).astype(np.int32))
+    x = np.unique(
+        np.vstack(geometry.mesh.comm.allgather(family.reshape(-1, geometry.gdim))), axis=0
+    )
+    middles = ((x[:, None] + x) / 2)[np.triu_indices(len(x), 1)]
+    halving = (abs(x[:, None] - middles) <= geometry.round_off).all(axis=2).any(axis=1)
+    refined = halving.sum() == len(x) - (dim + 1) == dim * (dim + 1) // 2
+    return input_cells(geometry.mesh, by_position=True) if refined else numbers
 
 
 def checked_points(given: npt.ArrayLike, geometry: Geometry, what: str) -> Array:

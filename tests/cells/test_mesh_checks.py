@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 from hypothesis import given
 from hypothesis import strategies as st
 
-from basix_masslump import wave
+from basix_masslump import lattice, wave
 from basix_masslump._cells import Geometry, barycentric_gradients, check_mesh, locate, volume_factor
 from basix_masslump._cells._points import candidates
 from basix_masslump._parallel import InputOrder, input_cells, mesh_digest
@@ -151,6 +151,34 @@ def test_numbers_by_position_do_not_depend_on_the_partition(comm, kind, dim):
         results.append((mesh_digest(V.mesh, by_position=by_position), x))
     assert results[0][0] == results[1][0]
     assert np.allclose(results[0][1], results[1][1])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("kind", ["submesh", "refine", "uniform_refine"])
+def test_a_vertex_has_the_same_cell_on_any_ranks(comm, kind, dim):
+    meshes = derived(kind, dim, comm), derived(kind, dim, MPI.COMM_SELF)
+    points, owners = meshes[1].geometry.x[:, :dim], []
+    for mesh in meshes:
+        found, centres = locate(space(dim, 1, mesh=mesh), points, "test"), np.zeros_like(points)
+        centres[found.mine] = Geometry(mesh).centres()[found.cells]
+        owners.append(mesh.comm.allreduce(centres))
+    assert np.allclose(*owners)
+
+
+@pytest.mark.serial
+def test_a_vertex_of_an_ordinary_mesh_belongs_to_its_first_cell_in_the_input(comm):
+    for mesh in (
+        dmesh.create_unit_square(comm, 4, 4),
+        dmesh.create_unit_square(comm, 2, 2, diagonal=dmesh.DiagonalType.crossed),
+        dmesh.create_unit_cube(comm, 2, 2, 2),
+        lattice.create_rectangle(comm, [(0, 0), (1, 1)], 0.3),
+        lattice.create_box(comm, [(0, 0, 0), (1, 1, 1)], 0.5),
+    ):
+        x, numbers = mesh.geometry.x, mesh.topology.original_cell_index
+        first = np.full(len(x), len(numbers))
+        np.minimum.at(first, mesh.geometry.dofmaps[0], numbers[:, None])
+        found = locate(space(mesh.topology.dim, 1, mesh=mesh), x, "test")
+        assert np.array_equal(numbers[found.cells], first[found.mine])
 
 
 @pytest.mark.parametrize("kind", ["submesh", "uniform_refine"])

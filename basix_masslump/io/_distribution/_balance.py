@@ -162,7 +162,8 @@ class _Copy:
         self.mesh = create_partitioned(comm, cells[:, :-1], element, x, cells[:, -1].astype("i4"))
         self.mesh.name = old.name
         self.mesh.topology.create_connectivity(geometry.dim - 1, geometry.dim)
-        Geometry(self.mesh).widen_tolerance(geometry.tolerance)
+        if geometry.from_file:
+            Geometry(self.mesh).note_file(geometry.tolerance)
 
     def deliver(self, dim: int, entities: Index) -> tuple[Delivery, Index]:
         """Prepare to take values from old entities, which are not ghost cells, to the new ones."""

@@ -77,7 +77,7 @@ def read_mesh(
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     data = _with_tags(path, mesh, share, raw)
     geometry = Geometry(mesh)
-    geometry.widen_tolerance(share.round_off)
+    geometry.note_file(share.round_off)
     for note in raw.notes:
         warn(f"In '{os.fspath(path)}', {note}", comm)
     check_mesh(geometry)

@@ -65,8 +65,9 @@ def through_meshio(reader: str, source: bytes | Path, *, mode: str = "", name: s
         try:
             if not mode:
                 return read(str(path))
-            with io.BufferedReader(_Bounded(path)) as file:
-                return read(io.TextIOWrapper(file, "utf-8") if mode == "r" else file)
+            file = io.BufferedReader(_Bounded(path))
+            with io.TextIOWrapper(file, "utf-8") if mode == "r" else file as stream:
+                return read(stream)
         except Exception as error:
             # What NumPy and meshio say if there are too few values.
             if re.search(r"reshape|buffer size|len\(offsets\)", str(error)):

@@ -113,21 +113,24 @@ def test_a_misplaced_communicator_is_named(comm):
         io.read_mesh(comm, "a.msh")
 
 
-@pytest.mark.parametrize("kind", ["snapshot", "mesh", "discontinuous"])
+@pytest.mark.parametrize("kind", ["pvd", "vtkhdf", "mesh", "discontinuous"])
 def test_pieces_from_all_ranks_are_joined(comm, folder, kind):
     V = space(2, 2, 3)
-    if kind == "snapshot":
-        with io.SnapshotWriter(folder / "a.pvd", fem.Function(V)) as writer:
+    if kind == "vtkhdf":
+        pytest.importorskip("vtkmodules")
+    path = folder / ("a.vtkhdf" if kind == "vtkhdf" else "a.pvd")
+    if kind in ("pvd", "vtkhdf"):
+        with io.SnapshotWriter(path, fem.Function(V)) as writer:
             writer.write(0)
     else:
-        with dolfinx.io.VTKFile(comm, folder / "a.pvd", "w") as file:
+        with dolfinx.io.VTKFile(comm, path, "w") as file:
             if kind == "mesh":
                 file.write_mesh(shuffled_box(2, 3, ghosted=True))
             else:
                 file.write_function(fem.Function(fem.functionspace(V.mesh, ("DG", 1))))
     comm.barrier()
     with warns(comm, None):
-        mesh = io.read_mesh(folder / "a.pvd", comm).mesh
+        mesh = io.read_mesh(path, comm).mesh
     assert [mesh.topology.index_map(d).size_global for d in range(3)] == [16, 33, 18]
     assert not Geometry(mesh).curved
 
