@@ -75,6 +75,8 @@ def read_stations(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if not (project is None or callable(project)):
+        raise TypeError(f"project must be a function, such as pyproj.Proj(...), not {project!r}.")
     with reading(path, "stations"):
         text = decode(content := read_text(as_path(path)))
         if "\0" in text:
@@ -91,7 +93,10 @@ def read_stations(
     if project is not None:
         if "longitude" not in columns:
             raise ValueError(f"'{path}' has x and no longitude, so there is nothing to project.")
-        positions = np.column_stack(project(*positions.T)).astype(np.float64)
+        mapped = np.array(project(*positions.T), dtype=np.float64).T
+        if mapped.shape != positions.shape or not np.isfinite(mapped).all():
+            raise ValueError("project must return two arrays, a finite x and y for each station.")
+        positions = mapped
     elif "longitude" in columns and (abs(positions) <= [360, 90]).all():
         warn(
             f"The stations of '{path}' seem to be in degrees. Pass project=, a function from "

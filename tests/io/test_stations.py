@@ -79,6 +79,8 @@ def test_degrees_are_projected_or_warned_of(read):
     with pytest.warns(UserWarning, match="degrees"):
         assert read(text).names == ("IU.ANMO",)
     assert np.array_equal(read(text, project=lambda x, y: (2 * x, y + 1)).positions, [[-212, 36]])
+    with pytest.raises(ValueError, match="two arrays"):
+        read(text, project=lambda x, y: x)
 
 
 def test_what_may_be_misread_is_warned_of(read):

@@ -87,6 +87,9 @@ class Animation:
         flipped = up == -1 and axes[1] == geometry.gdim - 1
         labels = ["xyz"[axis] for axis in axes]
         self._film = Film(shape, corners, labels, flipped, signed, limit, colours, title, draw)
+        with collective_errors(comm):
+            if comm.rank == 0:
+                self._film.prepare()
         self._save = weakref.finalize(self, self._film.save, as_path(path).absolute(), fps)
         self._last = -math.inf
 

@@ -36,7 +36,7 @@ def functions_in(u: Any) -> list[fem.Function]:
     cell = functions[0].function_space.mesh.topology.cell_name()
     if cell not in _LAGRANGE_CELLS or any(np.iscomplexobj(f.x.array) for f in functions):
         raise ValueError("Snapshots need a real function on triangles or tetrahedra.")
-    if any(f.ufl_element().is_quadrature for f in functions):
+    if any(element.is_quadrature for element in _elements(functions)):
         raise ValueError("A Function at quadrature points has no values elsewhere. Project it.")
     return list(functions)
 
@@ -46,7 +46,7 @@ def lagrange(functions: list[fem.Function], degree: int | None, discontinuous: b
     if degree is not None and not (isinstance(degree, numbers.Integral) and degree > 0):
         raise ValueError(f"degree must be a positive integer, not {degree!r}.")
     mesh = functions[0].function_space.mesh
-    degrees = [degree] if degree else [f.ufl_element().embedded_subdegree for f in functions]
+    degrees = [degree] if degree else [e.embedded_subdegree for e in _elements(functions)]
     return basix.ufl.element(
         "Lagrange",
         mesh.topology.cell_name(),
@@ -134,6 +134,11 @@ def _parts(u: Any, name: str) -> list[tuple[str, Any]]:
     if not (isinstance(u, fem.Function) and u.ufl_element().is_mixed):
         return [(name, u)]
     return [part for i, w in enumerate(u.split()) for part in _parts(w, f"{name}_{i}")]
+
+
+def _elements(functions: list[fem.Function]) -> list[Any]:
+    """Return the functions' elements, with mixed ones taken apart."""
+    return [part.ufl_element() for f in functions for _, part in _parts(f, "")]
 
 
 def _is_continuous(u: Any) -> bool:

@@ -32,6 +32,10 @@ class Film:
     draw: Callable[[Any], object] | None
     frames: dict[float, npt.NDArray[np.float32]] = field(default_factory=dict)
 
+    def prepare(self) -> None:
+        """Lay out the figure, so that an error in `draw` comes before the run."""
+        self._canvas, self._image, self._heading = self._figure()
+
     def save(self, path: Path, fps: float) -> None:
         """Write the frames, if there are any, and forget them."""
         if not self.frames:
@@ -45,8 +49,8 @@ class Film:
             if np.isfinite(f).any()
         ]
         limit = self.limit or float(np.median([peak for peak in peaks if peak > 0] or 1))
-        colours = self.colours.resampled(_LEVELS).with_extremes(bad="white")
-        canvas, image, heading = self._figure(limit, colours)
+        canvas, image, heading = self._canvas, self._image, self._heading
+        image.set_clim(-limit if self.signed else 0, limit)
 
         def picture(t: float) -> Any:
             image.set_data(frames[t])
@@ -56,7 +60,7 @@ class Film:
 
         # One palette for all frames keeps them from flickering: the scale, and the rest of a frame.
         rest = Image.fromarray(picture(max(frames))).quantize(93, Image.Quantize.MAXCOVERAGE)
-        scale = colours(np.arange(_LEVELS), bytes=True)[:, :3]
+        scale = image.cmap(np.arange(_LEVELS), bytes=True)[:, :3]
         fixed = np.concatenate([scale, [(255, 255, 255), (0, 0, 0)]], axis=None)
         palette = np.append(fixed, rest.getpalette() or []).astype(np.uint8).reshape(-1, 3)
         first, *others = (Image.fromarray(_nearest(picture(t), palette)) for t in frames)
@@ -66,7 +70,7 @@ class Film:
             options = {"duration": 10 * round(100 / fps), "loop": 0}
             first.save(draft, "GIF", save_all=True, append_images=others, **options)
 
-    def _figure(self, limit: float, colours: Any) -> tuple[Any, Any, Any]:
+    def _figure(self) -> tuple[Any, Any, Any]:
         """Lay out a figure in which each value is one pixel. Return its canvas, image and title."""
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
@@ -80,9 +84,9 @@ class Film:
         )
         image = axes.imshow(
             np.zeros(self.shape),
-            colours,
-            vmin=-limit if self.signed else 0,
-            vmax=limit,
+            self.colours.resampled(_LEVELS).with_extremes(bad="white"),
+            vmin=0,
+            vmax=1,
             origin="lower",
             extent=tuple(self.corners.T.ravel()),
             interpolation="nearest",

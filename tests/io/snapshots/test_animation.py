@@ -82,6 +82,8 @@ def test_misuse(folder):
     }.items():
         with pytest.raises(ValueError, match=name):
             io.Animation(folder / "a.gif", u, **{name: value})
+    with pytest.raises(ZeroDivisionError):
+        io.Animation(folder / "a.gif", u, pixels=9, draw=lambda axes: 1 / 0)
     with pytest.raises(ValueError, match=r"must be \.gif"):
         io.Animation(folder / "a.mp4", u)
     with pytest.warns(UserWarning, match="no frame"), io.Animation(folder / "a.gif", u, pixels=9):

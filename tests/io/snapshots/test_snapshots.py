@@ -112,6 +112,8 @@ def test_mixed_space_and_ranks_without_cells(comm, path):
     x, values = sample(frames(path)[0], "w_0")
     assert np.allclose(values, polynomial(x, 3))
     assert np.allclose(sample(frames(path)[0], "w_1")[1], x**2)
+    io.SnapshotWriter(path, ufl.split(u)[0] * u.sub(1)[1], degree=5).write(0)
+    assert np.allclose(sample(frames(path)[0], "u")[1], polynomial(x, 3) * x[1] ** 2)
 
 
 def test_curved_cells_stay_curved(comm, path):
@@ -157,6 +159,7 @@ def test_frames_survive_a_failure_and_a_restart_continues_them(comm, path, u, fu
 
 def test_one_file_holds_the_mesh_once_for_each_partition(comm, folder, u, on_root, monkeypatch):
     monkeypatch.setattr(_vtkhdf, "_MESSAGE", 100)
+    monkeypatch.setattr(_vtkhdf, "_CHUNK", 170)
     path, element = folder / "a.vtkhdf", ml.element("triangle", 2)
 
     def run(u, times):
