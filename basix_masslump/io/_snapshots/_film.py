@@ -77,22 +77,24 @@ class Film:
 
         (rows, columns), (left, bottom, right, top) = self.shape, _MARGINS
         size = np.array([left + columns + right, bottom + rows + top])
-        figure = Figure(size / 64, dpi=64, facecolor="white", layout="none")
+        figure = Figure(size / 64, dpi=64, facecolor="white")
+        figure.set_layout_engine("none")
         axes = figure.add_axes(tuple(np.array([left, bottom, columns, rows]) / np.tile(size, 2)))
         bar = figure.add_axes(
             tuple(np.array([left + columns + 14, bottom, 10, rows]) / np.tile(size, 2))
         )
+        (x0, y0), (x1, y1) = self.corners
         image = axes.imshow(
             np.zeros(self.shape),
             self.colours.resampled(_LEVELS).with_extremes(bad="white"),
             vmin=0,
             vmax=1,
             origin="lower",
-            extent=tuple(self.corners.T.ravel()),
+            extent=(x0, x1, y0, y1),
             interpolation="nearest",
             aspect="auto",
         )
-        figure.colorbar(image, bar, format="%.2g")
+        figure.colorbar(image, bar, format="%.3g")
         axes.set(xlabel=self.labels[0], ylabel=self.labels[1], autoscale_on=False)
         if self.flipped:
             axes.invert_yaxis()

@@ -48,7 +48,7 @@ class PvdSeries:
             "offsets": size * np.arange(1, owned + 1),
             "types": np.full(owned, fields.cell_type, dtype=np.uint8),
         }
-        self._ranks = np.flatnonzero(self.comm.allgather(owned))
+        self._ranks = np.flatnonzero(self.comm.allgather(owned)).tolist()
 
     @property
     def times(self) -> list[float]:

@@ -31,12 +31,12 @@ _YEAR = 365 * 86400
 
 def to_stream(
     traces: "Traces",
-    origin_time: Any = None,
-    network: str = "XX",
-    location: str = "",
-    channel: str | None = None,
-    up: int = 1,
-    axes: str | None = None,
+    origin_time: Any,
+    network: str,
+    location: str,
+    channel: str | None,
+    up: int,
+    axes: str | None,
 ) -> Any:
     """Do the work of `Traces.to_obspy`."""
     obspy = require("obspy", "Making a stream")
