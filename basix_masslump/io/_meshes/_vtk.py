@@ -95,9 +95,9 @@ def _listed(path: Path) -> _Pieces:
     def one_by_one() -> _Pieces:
         return [p for f in files for p in (_listed if names and f.suffix == ".pvtu" else _xml)(f)]
 
-    if names or len(files) < 4:
+    if names or len(files) < 2 or files[0].read_bytes().find(b"<AppendedData") < 0:
         return one_by_one()
-    # Starting VTK once is quicker.
+    # Such pieces go to VTK, and starting it once is quicker.
     return _first_of(
         lambda: _through_vtk("vtkIOXML", "vtkXMLPUnstructuredGridReader", path, len(files)),
         one_by_one,

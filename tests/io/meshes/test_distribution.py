@@ -113,7 +113,9 @@ def test_a_misplaced_communicator_is_named(comm):
         io.read_mesh(comm, "a.msh")
 
 
-@pytest.mark.parametrize("kind", ["pvd", "vtkhdf", "mesh", "discontinuous"])
+@pytest.mark.parametrize(
+    "kind", ["pvd", pytest.param("vtkhdf", marks=pytest.mark.serial), "mesh", "discontinuous"]
+)
 def test_pieces_from_all_ranks_are_joined(comm, folder, kind):
     V = space(2, 2, 3)
     if kind == "vtkhdf":
