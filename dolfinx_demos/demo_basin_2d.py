@@ -71,11 +71,11 @@ def simulate(size: float, degree: int, frequency: float, moment: float, end: flo
         absorbing=wave.buried_facets(mesh),
         damping=wave.sponge([(0, -DEPTH), (WIDTH, DEPTH)], MARGIN, 40),
     )
-    source = wave.MomentSource(V, SOURCE, wave.Ricker(frequency), moment=1e12 * np.eye(2))
+    source = wave.MomentSource(system, SOURCE, wave.Ricker(frequency), moment=1e12 * np.eye(2))
     stepper = wave.Dablain(system, (0, end), sources=[source])
 
     # The mesh's top is a polygon through points of the ground, so the receivers follow that.
-    receivers = wave.Receivers(V, wave.on_surface(mesh, np.linspace(0, WIDTH, 641)))
+    receivers = wave.Receivers(system, wave.on_surface(mesh, np.linspace(0, WIDTH, 641)))
 
     # We pause for the picture. The divergence shows the P waves, and the curl the S waves.
     stepper.run(receivers, until=moment)

@@ -84,7 +84,7 @@ def shoot(mesh: dolfinx.mesh.Mesh, args: argparse.Namespace) -> wave.Traces:
     end = args.end or 3 / frequency + 0.7 * extent[0] / LAYER["vs"]
     say(f"{survey}\nA Ricker wavelet of {frequency:g} Hz, until {end:.3g} s")
     source = wave.PointSource(
-        V, position, wave.Ricker(frequency), amplitude=-1e12 * np.eye(dim)[-1]
+        system, position, wave.Ricker(frequency), amplitude=-1e12 * np.eye(dim)[-1]
     )
     stepper = wave.Dablain(system, (0, end), dt=survey.dt, check_dt=False, sources=[source])
 
@@ -104,7 +104,7 @@ def shoot(mesh: dolfinx.mesh.Mesh, args: argparse.Namespace) -> wave.Traces:
             io.write_checkpoint(args.checkpoint, stepper)
 
     every = max(stepper.num_steps // FRAMES, 1)
-    traces = stepper.run(wave.Receivers(V, stations), callback=save, every=every)
+    traces = stepper.run(wave.Receivers(system, stations), callback=save, every=every)
     if stepper.step % every:
         save(stepper)
     assert traces is not None

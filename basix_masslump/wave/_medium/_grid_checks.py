@@ -33,8 +33,9 @@ def position_slip(name: str, axes: Sequence[Array], box: Array) -> str | None:
     ends = np.array([axis[[0, -1]] for axis in axes]).T
     covered, fit = _overlap(ends, box)
     better = [(_overlap(other, box), cure) for other, cure in _slips(ends, [*map(len, axes)])]
-    # A grid that covers the mesh is in doubt only if another reading matches it end for end.
-    if covered >= 0.5:
+    # A grid that covers the mesh, or all but its absorbing layers, is in doubt only if another
+    # reading matches it end for end.
+    if max(covered, fit) >= 0.5:
         cures = [cure for (_, match), cure in better if covered < 0.9 and match > max(0.95, fit)]
         if _overlap(ends / 1000, box)[0] > 0.9 and fit < 0.002:
             cures = ["Is the grid in m and the mesh in km?"]

@@ -105,7 +105,7 @@ MODEL = np.random.default_rng(0).uniform(1500, 4000, (41, 31)).astype("<f4")
     ("values", "origin", "spacing", "message"),
     [
         (MODEL, 0, (100, -100), None),
-        (MODEL, (300, 0), (85, -90), None),
+        (MODEL, (700, 0), (65, -65), None),
         (MODEL, (-2e4, 0), (1000, -1000), None),
         (MODEL[:1], 0, -100, None),
         (MODEL.astype(np.int16), 0, (100, -100), None),
