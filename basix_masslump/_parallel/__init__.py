@@ -51,6 +51,7 @@ from basix_masslump._parallel._versions import (
     coordinate_element,
     create_partitioned,
     geometry_dofmap,
+    space_of,
     tags_belong_to,
 )
 
@@ -89,6 +90,7 @@ __all__ = [
     "require_memory",
     "require_petsc_index",
     "scramble",
+    "space_of",
     "sparse_matrix",
     "tags_belong_to",
     "to_owners",

@@ -24,6 +24,14 @@ def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     return _unwrapped(V).contains(_unwrapped(bc.function_space))
 
 
+def space_of(bc: fem.DirichletBC, like: fem.FunctionSpace) -> fem.FunctionSpace | None:
+    """Return the space of a condition, if it is a whole one with the mesh and element of `like`."""
+    theirs, ours = _unwrapped(bc.function_space), _unwrapped(like)
+    if theirs.mesh is not ours.mesh or len(theirs.component()) or theirs.element != ours.element:
+        return None
+    return fem.FunctionSpace(like.mesh, like.ufl_element(), theirs)
+
+
 def tags_belong_to(tags: MeshTags, mesh: Mesh) -> bool:
     """Return whether the tags were made on this mesh."""
     return _unwrapped(tags.topology) is _unwrapped(mesh.topology)

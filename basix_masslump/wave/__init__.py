@@ -28,7 +28,15 @@ from basix_masslump.wave._acquisition import (
 from basix_masslump.wave._medium import Grid, buried_facets, by_tag, sponge
 from basix_masslump.wave._stepping import Dablain, State, stable_step
 from basix_masslump.wave._survey import Survey, survey
-from basix_masslump.wave._systems import System, acoustic, anisotropic, elastic, from_forms, scalar
+from basix_masslump.wave._systems import (
+    System,
+    acoustic,
+    anisotropic,
+    elastic,
+    elastoacoustic,
+    from_forms,
+    scalar,
+)
 
 __all__ = [
     "Dablain",
@@ -54,6 +62,7 @@ __all__ = [
     "buried_facets",
     "by_tag",
     "elastic",
+    "elastoacoustic",
     "from_forms",
     "moment_from_cmt",
     "moment_tensor",

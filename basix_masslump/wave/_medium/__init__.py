@@ -12,6 +12,7 @@ from basix_masslump.wave._medium._damping import (
     impedance_blocks,
     sponge,
 )
+from basix_masslump.wave._medium._fluids import part_at_shore
 from basix_masslump.wave._medium._grid import Grid
 from basix_masslump.wave._medium._laws import (
     ACOUSTIC,
@@ -47,5 +48,6 @@ __all__ = [
     "exterior_sides",
     "flux_tensors",
     "impedance_blocks",
+    "part_at_shore",
     "sponge",
 ]

@@ -42,7 +42,8 @@ class Dablain:
             acts, the order is 2.
         dt: An upper bound on the step, which is shortened so that whole steps end at `t_span[1]`.
             The default is 0.99 of the stable step.
-        u0: The initial field: whatever `Function.interpolate` takes. Zero by default.
+        u0: The initial field: whatever `Function.interpolate` takes. Zero by default. For
+            `elastoacoustic` it may be a pair: the displacement and the pressure.
         v0: The initial velocity, likewise.
         sources: Objects that follow `Source`, and `Driven` boundaries. They add.
         check_dt: If False, a given `dt` is trusted, which saves the estimate of the stable step.
@@ -93,8 +94,8 @@ class Dablain:
             for name, V in discretisation.spaces.items()
         }
         self._loop = self._new_loop()
-        self._loop.start(initial_values("u0", u0, self.u), initial_values("v0", v0, self.u), now)
-        self.u.x.array[:] = 0
+        first = (initial_values(*each, self._functions) for each in (("u0", u0), ("v0", v0)))
+        self._loop.start(next(first), next(first), now)
         self._recorder = Recorder(system, _only_point(self._forcing))
         self._watch = Watch(system, self._functions)
         self._publish(last=True)

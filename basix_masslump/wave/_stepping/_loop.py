@@ -19,6 +19,9 @@ from basix_masslump.wave._stepping._scheme import PlainStages, Scheme
 from basix_masslump.wave._stepping._spectrum import operators_of
 from basix_masslump.wave._systems import Discretisation, Field, Part, power_of_two
 
+#: The owned entries of fields, by name.
+Initial = Mapping[str, Array]
+
 
 class Loop:
     """The scheme on a system's fields, in whichever loop suits each. Collective unless noted.
@@ -46,14 +49,14 @@ class Loop:
         self._reach = np.max([_reach(each.field, each.inputs, dt) for each in self._fields], axis=0)
         self._comm.Allreduce(MPI.IN_PLACE, self._reach, MPI.MAX)
 
-    def start(self, u0: Array | None, v0: Array | None, now: Instant) -> None:
-        """Set the state from the owned entries of u and its velocity, of which None is zero."""
-        scheme, held = self._scheme, [each.field.held_values for each in self._fields]
-        sizes = [_largest(x) for x in (u0, *held) if x is not None]
-        self._set_scale([*sizes, 0 if v0 is None else scheme.dt * _largest(v0)])
+    def start(self, u0: Initial | None, v0: Initial | None, now: Instant) -> None:
+        """Set the state from the fields and their velocities. What is left out is zero."""
+        scheme, u0, v0 = self._scheme, u0 or {}, v0 or {}
+        sizes = map(_largest, [*u0.values(), *(each.field.held_values for each in self._fields)])
+        self._set_scale([*sizes, *(scheme.dt * _largest(v) for v in v0.values())])
         for each, u, d in zip(self._fields, _parts(scheme.u), _parts(scheme.d)):
             field, put = each.field, each.operators.put
-            given = (u0, v0) if field.name == "u" else (None, None)
+            given = u0.get(field.name), v0.get(field.name)
             for values, vector, fixed in zip(given, (u, d), (field.held_values, 0)):
                 if values is not None or self._comm.allreduce(np.any(fixed), MPI.LOR):
                     values = np.zeros(owned_size(field.space)) if values is None else values

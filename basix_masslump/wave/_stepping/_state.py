@@ -71,11 +71,15 @@ def require_state(state: State, V: fem.FunctionSpace, memory: Mapping[str, Part]
                 raise ValueError(f"The state's {name} has values that are not finite.")
 
 
-def initial_values(name: str, given: Any, u: fem.Function) -> Array | None:
-    """Return the owned entries of `u0` or `v0`, interpolated by way of `u`. Collective."""
+def initial_values(name: str, given: Any, fields: Mapping[str, fem.Function]) -> dict[str, Array]:
+    """Return the owned entries of `u0` or `v0`, interpolated by way of the fields. Collective."""
+    several = len(fields) > 1 and isinstance(given, tuple | list) and len(given) == len(fields)
+    pairs = zip(fields.items(), given if several else [given])
+    return {key: _owned(name, each, u) for (key, u), each in pairs if each is not None}
+
+
+def _owned(name: str, given: Any, u: fem.Function) -> Array:
     V = u.function_space
-    if given is None:
-        return None
     if isinstance(given, fem.Function) and given.function_space == V:
         u.x.array[:] = given.x.array
     elif isinstance(given, fem.Function | fem.Expression):
@@ -89,6 +93,7 @@ def initial_values(name: str, given: Any, u: fem.Function) -> Array | None:
     else:
         raise TypeError(f"{name} must be a callable of x, a Function or a fem.Expression.")
     values = u.x.array[: owned_size(V)].astype(np.float64)
+    u.x.array[:] = 0
     with collective_errors(V.mesh.comm):
         if not np.isfinite(values).all():
             raise ValueError(f"{name} has values that are not finite.")

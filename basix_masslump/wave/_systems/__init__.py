@@ -3,6 +3,7 @@
 It offers the equations, and the interface through which a system is stepped.
 """
 
+from basix_masslump.wave._systems._elastoacoustic import elastoacoustic
 from basix_masslump.wave._systems._equations import acoustic, anisotropic, elastic, scalar
 from basix_masslump.wave._systems._field import Discretisation, Field, Memory, Part
 from basix_masslump.wave._systems._from_forms import from_forms
@@ -27,6 +28,7 @@ __all__ = [
     "cell_speeds",
     "discretisation_of",
     "elastic",
+    "elastoacoustic",
     "from_forms",
     "held_entries",
     "hiding",

@@ -180,5 +180,12 @@ class Discretisation:
     found: dict[Any, Any] = field(default_factory=dict)
 
     def field_on(self, V: fem.FunctionSpace) -> Field | None:
-        """Return the field whose space is V or has V as a part."""
-        return next((f for f in self.fields if f.space.contains(V)), None)
+        """Return the field whose space is V or has V as a part.
+
+        Users do not make the space of a fluid's pressure, so one like it will do.
+        """
+        for each in self.fields:
+            alike = V.mesh is each.space.mesh and V.ufl_element() == each.space.ufl_element()
+            if each.space.contains(V) or (each.name != "u" and alike and not len(V.component())):
+                return each
+        return None

@@ -29,7 +29,7 @@ class System:
     """The system `M u'' + C u' + K u = f`. Get one from `scalar`, `elastic` and their kin.
 
     It holds copies of its materials and boundary values. Treat its attributes as read-only. Where
-    a fluid meets a solid, the matrices are those of the solid alone.
+    a fluid meets a solid, the matrices are those of the solid alone, if there is any.
 
     Attributes:
         function_space: The space of u.

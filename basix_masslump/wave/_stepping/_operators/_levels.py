@@ -22,8 +22,9 @@ _LARGEST_SHARE = 0.2
 _MOST_LEVELS = 12
 #: What a cell costs in the filter, where its nodes have few other cells, over a cell in a sweep.
 _COST = 1.7
-#: The least predicted gain that is worth a filter.
-_WORTH = 1.15
+#: The least predicted gain that is worth a filter. The prediction runs up to a fifth high, since
+#: neighbouring cells of like stiffness share their highest mode.
+_WORTH = 1.28
 
 
 @dataclass(frozen=True, eq=False)
