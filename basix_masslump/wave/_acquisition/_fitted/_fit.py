@@ -39,13 +39,13 @@ class Design:
     error: float
 
 
-#: By dimension and degree, the radius and the wavelength. They come from standing waves in a box.
+#: By dimension and degree, the radius and the wavelength, found by trial on elastic waves.
 _DESIGNS = {
-    2: [(5.0, 20.0), (3.5, 7.0), (3.0, 3.9), (2.5, 2.8), (2.5, 2.2), (2.25, 1.8)],
-    3: [(5.0, 20.0), (3.25, 6.0), (2.75, 3.4), (2.1, 2.4)],
+    2: [(5.0, 16.0), (3.25, 6.0), (3.0, 3.1), (2.25, 2.1), (2.25, 1.7), (2.0, 1.4)],
+    3: [(5.0, 20.0), (3.25, 5.5), (2.6, 3.2), (2.2, 2.2)],
 }
-#: How far the material may be from a cubic, for a value and for a gradient.
-_ROUGH = (0.02, 0.004)
+#: By what share the material may differ from a cubic.
+_ROUGH = 0.004
 
 
 def design_of(dim: int, degree: int) -> Design:
@@ -69,7 +69,7 @@ def fit(
     dim, nothing = patch.x.shape[1], (np.zeros(0), math.inf)
     degrees = range(design.degree + 1, 2 * design.degree + 2)
     counts = [n for q in degrees if 1.5 * (n := math.comb(q + dim, dim)) <= len(patch.x)]
-    if not counts or _roughness(patch, radius) > _ROUGH[span is not None]:
+    if not counts or _roughness(patch, radius) > _ROUGH:
         return nothing
     weights = _tapered(patch.volumes, patch.x, radius)
     centre, axes = _frame(patch.x, weights)

@@ -23,10 +23,11 @@ from basix_masslump.reference import Definition, barycentric, nodal_rule
 from basix_masslump.wave._acquisition._fitted._texture import Texture
 from basix_masslump.wave._systems import Field
 
-#: A patch ends at a facet across which a material changes by this share.
-_JUMP = 0.02
-#: How far, in radii, a patch may reach beyond the plane of a facet at which it ends.
-_CONCAVE = 0.2
+#: The share by which a material must change across a facet for that to be a wall: the first if it
+#: is constant in the two cells, and up to the second if it is not, and so has to be extrapolated.
+_JUMP = (0.002, 0.02)
+#: The angle up to which walls count as parallel or square. At any other, the field is not smooth.
+_BEND = 0.03
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class Neighbourhood:
         self.volumes: Array = np.where(held[own], np.inf, lumped)
 
     def patch(self, radius: float) -> Patch | None:
-        """Return the patch of a radius, or None if it reaches round a corner or a crack's tip.
+        """Return the patch of a radius, or None if it has a bend, a notch or a crack's tip.
 
         It holds what can be reached within the ball without crossing a wall: the boundary, a jump
         of the material, or a facet whose nodes are held.
@@ -144,7 +145,9 @@ class Neighbourhood:
         chosen = np.flatnonzero((volumes > 0) & (self._squares.ravel()[first] < radius**2))
         chosen = chosen[np.argsort(first[chosen])]
         x = self._x.reshape(-1, self._x.shape[2])[first[chosen]]
-        if ((x @ normals.T).max(axis=0, initial=-np.inf) > gaps + _CONCAVE * radius).any():
+        cosines = np.abs(normals @ normals.T)
+        bent = ((cosines > _BEND) & (cosines < np.cos(_BEND))).any()
+        if bent or (x @ normals.T > gaps + 2 * _BEND * radius).any():
             return None
         samples, texture = self._samples[cells], self._texture[cells]
         return Patch(
@@ -173,7 +176,9 @@ class Neighbourhood:
         other = np.full(len(keys), -1)
         other[order[twins]], other[order[twins + 1]] = order[twins + 1], order[twins]
         texture = (self._stencil.to_facets @ self._texture).reshape(len(keys), -1)
-        walls = (other < 0) | (np.abs(texture - texture[other]) > _JUMP).any(axis=1)
+        spread = np.ptp(self._texture, axis=1).repeat(sides, axis=0)
+        least = np.clip(spread + spread[other], *_JUMP)
+        walls = (other < 0) | (np.abs(texture - texture[other]) > least).any(axis=1)
         held = self._held[:, facets].all(axis=2)
         return (other // sides).reshape(-1, sides), walls.reshape(-1, sides) | held
 
