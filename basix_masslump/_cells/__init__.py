@@ -7,6 +7,7 @@ from basix_masslump._cells._checks import check_mesh
 from basix_masslump._cells._geometry import (
     Geometry,
     barycentric_gradients,
+    determinant,
     edges,
     format_point,
     volume_factor,
@@ -20,6 +21,7 @@ __all__ = [
     "candidates",
     "check_mesh",
     "checked_points",
+    "determinant",
     "edges",
     "format_point",
     "locate",

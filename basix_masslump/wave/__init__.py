@@ -25,7 +25,7 @@ from basix_masslump.wave._acquisition import (
     moment_tensor,
     on_surface,
 )
-from basix_masslump.wave._medium import Grid, buried_facets, by_tag, sponge
+from basix_masslump.wave._medium import PML, Attenuation, Grid, buried_facets, by_tag, sponge
 from basix_masslump.wave._stepping import Dablain, State, stable_step
 from basix_masslump.wave._survey import Survey, survey
 from basix_masslump.wave._systems import (
@@ -39,6 +39,8 @@ from basix_masslump.wave._systems import (
 )
 
 __all__ = [
+    "PML",
+    "Attenuation",
     "Dablain",
     "Driven",
     "Fibre",

@@ -3,6 +3,7 @@
 It offers materials, the media that turn them into inertia and moduli, and damping.
 """
 
+from basix_masslump.wave._medium._attenuation import Attenuation, check_attenuation, relaxing_moduli
 from basix_masslump.wave._medium._boundaries import buried_facets
 from basix_masslump.wave._medium._damping import (
     NodalDamping,
@@ -26,16 +27,20 @@ from basix_masslump.wave._medium._laws import (
 )
 from basix_masslump.wave._medium._materials import Material, by_tag
 from basix_masslump.wave._medium._media import Evaluate, Medium, check_materials
+from basix_masslump.wave._medium._pml import PML, Layer
 
 __all__ = [
     "ACOUSTIC",
     "ANISOTROPIC",
     "ELASTIC",
     "LAME",
+    "PML",
     "SCALAR",
+    "Attenuation",
     "Evaluate",
     "Grid",
     "Law",
+    "Layer",
     "Material",
     "Medium",
     "NodalDamping",
@@ -43,11 +48,13 @@ __all__ = [
     "Sponge",
     "buried_facets",
     "by_tag",
+    "check_attenuation",
     "check_materials",
     "christoffel",
     "exterior_sides",
     "flux_tensors",
     "impedance_blocks",
     "part_at_shore",
+    "relaxing_moduli",
     "sponge",
 ]

@@ -76,6 +76,8 @@ def _label(name: str) -> str:
 
 
 def _in_range(name: str, values: Array, sites: Sites) -> Array:
+    if name in ("q", "qp", "qs"):  # They may be infinite, and their range depends on the band.
+        return values
     if not np.isfinite(values).all():
         finite = np.isfinite(values).reshape(*values.shape[:2], -1).all(axis=2)
         sites.require(finite, f"{name} is {{}}, but it must be finite.", values)

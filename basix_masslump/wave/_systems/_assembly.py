@@ -24,19 +24,25 @@ from basix_masslump.reference import (
     require_volume,
 )
 from basix_masslump.wave._medium import (
+    PML,
+    Attenuation,
     Evaluate,
     Law,
+    Layer,
     Material,
     Medium,
     NodalDamping,
     Sides,
     Sponge,
+    check_attenuation,
     check_materials,
     exterior_sides,
     flux_tensors,
     impedance_blocks,
+    relaxing_moduli,
 )
 from basix_masslump.wave._systems._field import Discretisation, Field, Stiffness
+from basix_masslump.wave._systems._forces import Dissipation
 from basix_masslump.wave._systems._forms import (
     FormAction,
     on_cells,
@@ -60,6 +66,8 @@ class Options(TypedDict, total=False):
     bcs: Iterable[fem.DirichletBC]
     absorbing: npt.ArrayLike | None
     damping: Material
+    attenuation: Attenuation | None
+    pml: PML | None
     rule: Rule | None
     dtype: npt.DTypeLike | None
     kernel: Literal["fast", "forms", "exact"]
@@ -91,6 +99,8 @@ class Assembler:
         *,
         absorbing: npt.ArrayLike | None = None,
         damping: Material = None,
+        attenuation: Attenuation | None = None,
+        pml: PML | None = None,
         rule: Rule | None = None,
         dtype: npt.DTypeLike | None = None,
         kernel: str = "fast",
@@ -100,6 +110,9 @@ class Assembler:
         _check_space(V, self.geometry, physics)
         self.dtype = real_type(dtype, V.mesh.geometry.x.dtype)
         self.kernel = _choose_kernel(kernel, rule, self.geometry)
+        for keyword, given in ("attenuation", attenuation), ("pml", pml):
+            if given is not None and self.kernel == "exact":
+                raise ValueError(f'{keyword}= does not go with kernel="exact". Leave kernel= out.')
         self.rule = None if self.kernel == "exact" else chosen_rule(self.element, rule)
         if self.rule and (self.rule.weights <= 0).any():
             message = "The stiffness rule has weights that are not positive (C6)"
@@ -113,6 +126,14 @@ class Assembler:
         if isinstance(damping, Sponge):
             damping.check(self.geometry)
         self._rate = check_materials(self.geometry, {} if damping is None else {"damping": damping})
+        if attenuation is not None:
+            check_attenuation(attenuation, physics)
+        self._attenuation = attenuation
+        self._qualities = check_materials(
+            self.geometry, attenuation.materials if attenuation else {}
+        )
+        sampled = np.vstack([self.nodes, self.points])
+        self._layer = None if pml is None else Layer(pml, self.geometry, sampled)
 
     def field(
         self,
@@ -124,14 +145,33 @@ class Assembler:
     ) -> Field:
         """Sample a medium in the `chosen` owned cells, and assemble M, C and K on V."""
         cells = np.flatnonzero(chosen).astype(np.int32)
-        medium = medium.with_materials(self._rate)
+        medium = medium.with_materials(self._rate | self._qualities)
         mass = lumped(V, self.geometry, cells, medium.inertia(self.nodes))[:, None]
         damping = self._damping(V, medium, chosen)
-        stiffness = self._stiffness(V, medium, chosen)
-        return Field(name, V, cells, mass, stiffness, damping, *held, medium, self.points)
+        axes = np.zeros((len(chosen), self.geometry.dim), dtype=bool)
+        if layer := self._layer:
+            layer.suit(medium, chosen, self.points)
+            axes, held = layer.axes() & chosen[:, None], _hold(held, layer.outer_entries(V, chosen))
+            layer = layer if V.mesh.comm.allreduce(axes.any(), MPI.LOR) else None
+        moduli: tuple[Evaluate, ...] = (medium.moduli(self.points),)
+        if self._attenuation:
+            moduli = relaxing_moduli(self._attenuation, medium, self.points)
+        stiffness, *rest = (self._stiffness(V, medium, each, chosen, axes) for each in moduli)
+        force, loss = None, rest[0] if rest else None
+        if isinstance(stiffness, KernelAction) and isinstance(loss, KernelAction):
+            for group, lossy in zip(stiffness.groups, loss.groups):
+                lossy.geometry = group.geometry  # One copy serves both.
+        if self.rule and (loss or layer):
+            force = Dissipation(
+                V.mesh.comm, self.rule, moduli, self._attenuation, loss, layer, axes
+            )
+        return Field(name, V, cells, mass, stiffness, damping, *held, medium, self.points, force)
 
-    def _stiffness(self, V: fem.FunctionSpace, medium: Medium, chosen: Mask) -> Stiffness:
-        geometry, physics, moduli = self.geometry, medium.law.physics, medium.moduli(self.points)
+    def _stiffness(
+        self, V: fem.FunctionSpace, medium: Medium, moduli: Evaluate, chosen: Mask, axes: Mask
+    ) -> Stiffness:
+        """Return K. Cells in which a layer stretches the same `axes` form groups of their own."""
+        geometry, physics = self.geometry, medium.law.physics
         if self.rule and self.kernel == "forms":
             tensors, cells = flux_tensors(physics, geometry.gdim), np.flatnonzero(chosen)
             shape = (len(tensors),)
@@ -139,9 +179,14 @@ class Assembler:
             form = stiffness_form(V, tensors, stored, dx_stiffness(V, rule=self.rule))
             return FormAction(on_cells(form, chosen), V)
         order, groups = sweep_order(V, geometry), []
-        for curved, cells in split_by_shape(geometry, order[chosen[order]]):
-            tables = generate(self.element, self.rule, physics, self.dtype, curved=curved)
-            groups.append(fill_batches(geometry, cells, tables, self.dtype, self.points, moduli))
+        order = order[chosen[order]]
+        kinds = np.packbits(axes, axis=1)[order, 0]
+        for kind in sorted({0}.union(*V.mesh.comm.allgather(np.unique(kinds).tolist()))):
+            for curved, cells in split_by_shape(geometry, order[kinds == kind]):
+                tables = generate(self.element, self.rule, physics, self.dtype, curved=curved)
+                groups.append(
+                    fill_batches(geometry, cells, tables, self.dtype, self.points, moduli)
+                )
         return KernelAction(V, self.kernel, groups)
 
     def _damping(self, V: fem.FunctionSpace, medium: Medium, chosen: Mask) -> NodalDamping | None:
@@ -180,6 +225,12 @@ def split_by_shape(geometry: Geometry, cells: Index) -> list[tuple[bool, Index]]
     straight, curved = geometry.mesh.comm.allreduce(np.array([(~bent).sum(), bent.sum()]), MPI.SUM)
     kinds = [True] * bool(curved) + [False] * bool(straight or not curved)
     return [(kind, cells[bent == kind]) for kind in (kinds if curved > straight else kinds[::-1])]
+
+
+def _hold(held: tuple[np.ndarray, Array], more: np.ndarray) -> tuple[np.ndarray, Array]:
+    """Return the held entries and their values, with `more` at zero unless they have a value."""
+    entries, first = np.unique(np.append(held[0], more), return_index=True)
+    return entries.astype(held[0].dtype), np.append(held[1], np.zeros(len(more)))[first]
 
 
 def _check_space(V: fem.FunctionSpace, geometry: Geometry, physics: str) -> None:

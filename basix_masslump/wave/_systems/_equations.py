@@ -28,6 +28,9 @@ def scalar(
         absorbing (ArrayLike): Exterior facets through which waves leave. The rest of the boundary
             has zero flux.
         damping (Material): A rate r, in 1 / time, that turns `u''` into `u'' + r u'`. See `sponge`.
+        attenuation (Attenuation): A quality factor. The system's K then has the unrelaxed moduli,
+            and the stepper adds the loss.
+        pml (PML): A perfectly matched layer, which the stepper applies. Its outer nodes are held.
         rule (Rule): A stiffness rule to use in place of the element's own.
         dtype (DTypeLike): The precision of the generated kernel and its time loop; the mesh's by
             default. `kernel="forms"` always works in the mesh's precision.
