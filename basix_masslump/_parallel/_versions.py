@@ -27,7 +27,8 @@ def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
 def space_of(bc: fem.DirichletBC, like: fem.FunctionSpace) -> fem.FunctionSpace | None:
     """Return the space of a condition, if it is a whole one with the mesh and element of `like`."""
     theirs, ours = _unwrapped(bc.function_space), _unwrapped(like)
-    if theirs.mesh is not ours.mesh or len(theirs.component()) or theirs.element != ours.element:
+    alike = theirs.element == ours.element and theirs.dofmap.bs == ours.dofmap.bs
+    if theirs.mesh is not ours.mesh or len(theirs.component()) or not alike:
         return None
     return fem.FunctionSpace(like.mesh, like.ufl_element(), theirs)
 

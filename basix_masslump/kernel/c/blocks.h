@@ -29,7 +29,7 @@ INLINE void butterfly(int size, vec v[4]) {
   } while (0)
 
 /* The most rows whose sums fit into registers, beside a row of input and a matrix entry. */
-#define TILE ((REGISTERS - COLUMNS - 1) / COLUMNS)
+#define TILE (2 * COLUMNS < REGISTERS ? (REGISTERS - COLUMNS - 1) / COLUMNS : 1)
 
 INLINE void multiply_tile(int height, int rows, int inner, const real *restrict matrix,
                           row_t *restrict in, row_t *restrict out, ahead_t *ahead) {

@@ -16,7 +16,7 @@ INLINE void add_node(real *y, const int32_t *index, const vec v[COMPONENTS]) {
   EACH(l, LANES) {
     real *node = y + index[l];
     if (COMPONENTS > 1) *(pair *)node += ((const pair *)&pairs[l % 2])[l / 2];
-    if (COMPONENTS % 2) node[COMPONENTS - 1] += v[COMPONENTS - 1][l];
+    EACH(c, COMPONENTS) if (COMPONENTS == 1 || c > 1) node[c] += v[c][l];
   }
 }
 

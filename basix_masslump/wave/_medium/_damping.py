@@ -1,6 +1,6 @@
 """Absorbing boundaries and sponge layers: a damping matrix with one block per node."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -23,7 +23,7 @@ from basix_masslump._parallel import (
     unroll,
     warn,
 )
-from basix_masslump._types import CHUNK, Array, Index
+from basix_masslump._types import Array, Index, chunks
 from basix_masslump.reference import barycentric, definition_of, facet_rule, nodal_rule
 from basix_masslump.wave._medium._laws import christoffel
 from basix_masslump.wave._medium._media import Medium
@@ -86,13 +86,21 @@ def sponge(box: npt.ArrayLike, width: float, rate: float) -> Callable[[Array], A
     return Sponge(corners, width, rate)
 
 
+#: Exterior facets, as the owned cell of each and which of its sides it is.
+Sides = tuple[Index, npt.NDArray[np.intp]]
+
+
 @dataclass(frozen=True)
 class NodalDamping:
-    """C on the owned nodes: `diagonal` times the identity everywhere, plus `blocks` at `nodes`."""
+    """C on the owned nodes: `diagonal` times the identity everywhere, plus `blocks` at `nodes`.
+
+    The blocks are those of the absorbing `facets`.
+    """
 
     diagonal: Array | None
     nodes: npt.NDArray[np.intp]
     blocks: Array
+    facets: Sides | None = None
 
     def sparse(self, owned: int) -> scipy.sparse.coo_array:
         """Return C on this rank's `owned` entries."""
@@ -113,48 +121,50 @@ class NodalDamping:
         return sparse_matrix(V, entries.row, global_entries(V, entries.col), entries.data)
 
 
-#: Exterior facets, as the owned cell of each and which of its sides it is.
-Sides = tuple[Index, npt.NDArray[np.intp]]
-
-
 def impedance_blocks(
     V: fem.FunctionSpace, medium: Medium, facets: Sides, sampled: Array
-) -> tuple[npt.NDArray[np.intp], Array]:
-    """Return the owned nodes on absorbing facets, and their blocks of C. Collective.
+) -> tuple[npt.NDArray[np.intp], Array, Sides]:
+    """Return the owned nodes on absorbing facets, their blocks of C, and the facets. Collective.
 
     A block is the square root of inertia times the Christoffel matrix along the normal, summed
     with the weights of `ds_mass`. For an isotropic solid that is Lysmer's condition. The medium is
     `sampled` at the cells' nodes, or at one point.
     """
-    element, block = definition_of(V), V.dofmap.bs
-    points, rule = nodal_rule(element).points, facet_rule(element)
-    cell_type = basix.CellType[element.cell]
-    geometry, physics, (all_cells, sides) = medium.geometry, medium.law.physics, facets
+    block, dofmap = V.dofmap.bs, V.dofmap.list
     inertia, moduli = medium.inertia(sampled), medium.moduli(sampled)
     # Only the nodes of these cells get a row, here or on the ranks that share them.
-    halo, local = halo_of(V).compact(V.dofmap.list[all_cells])
+    halo, local = halo_of(V).compact(dofmap[facets[0]])
     blocks = np.zeros((len(local), block, block))
     with collective_errors(V.mesh.comm):
-        for side, vertices in enumerate(basix.topology(cell_type)[-2]):
-            on_facet = barycentric(rule.points) @ np.asarray(basix.geometry(cell_type))[vertices]
-            nodes = np.abs(on_facet[:, None] - points).sum(axis=2).argmin(axis=1)
-            (opposite,) = set(range(geometry.dim + 1)) - set(vertices)
-            of_side = all_cells[sides == side]
-            for start in range(0, len(of_side), CHUNK):
-                cells = of_side[start : start + CHUNK]
-                tangents = geometry.tangents(cells, on_facet)
-                normals = barycentric_gradients(tangents)[:, :, opposite]
-                lengths = np.linalg.norm(normals, axis=-1)
-                areas = rule.weights * volume_factor(tangents) * lengths
-                product = inertia(cells)[..., None] * moduli(cells)
-                product = np.broadcast_to(product, (len(cells), len(points), product.shape[2]))
-                squared = christoffel(physics, product[:, nodes], normals / lengths[..., None])
-                values, vectors = np.linalg.eigh(squared)
-                scaled = vectors * (areas[..., None] * np.sqrt(values))[..., None, :]
-                rows = np.searchsorted(local, V.dofmap.list[cells][:, nodes])
-                np.add.at(blocks, rows, scaled @ vectors.swapaxes(2, 3))
+        for cells, nodes, normals, areas in facet_nodes(V, medium.geometry, facets):
+            product = inertia(cells)[..., None] * moduli(cells)
+            product = np.broadcast_to(product, (len(cells), dofmap.shape[1], product.shape[2]))
+            squared = christoffel(medium.law.physics, product[:, nodes], normals)
+            values, vectors = np.linalg.eigh(squared)
+            scaled = vectors * (areas[..., None] * np.sqrt(values))[..., None, :]
+            rows = np.searchsorted(local, dofmap[cells][:, nodes])
+            np.add.at(blocks, rows, scaled @ vectors.swapaxes(2, 3))
     damped = np.flatnonzero(halo.summed(blocks)[:, 0, 0])
-    return local[damped], blocks[damped]
+    return local[damped], blocks[damped], facets
+
+
+def facet_nodes(
+    V: fem.FunctionSpace, geometry: Geometry, facets: Sides
+) -> Iterator[tuple[Index, npt.NDArray[np.intp], Array, Array]]:
+    """Yield some cells, which of their nodes are on the facet, and inward normals and areas."""
+    element, (all_cells, sides) = definition_of(V), facets
+    points, rule = nodal_rule(element).points, facet_rule(element)
+    cell_type = basix.CellType[element.cell]
+    for side, vertices in enumerate(basix.topology(cell_type)[-2]):
+        on_facet = barycentric(rule.points) @ np.asarray(basix.geometry(cell_type))[vertices]
+        nodes = np.abs(on_facet[:, None] - points).sum(axis=2).argmin(axis=1)
+        (opposite,) = set(range(geometry.dim + 1)) - set(vertices)
+        for cells in chunks(all_cells[sides == side]):
+            tangents = geometry.tangents(cells, on_facet)
+            normals = barycentric_gradients(tangents)[:, :, opposite]
+            lengths = np.linalg.norm(normals, axis=-1)
+            areas = rule.weights * volume_factor(tangents) * lengths
+            yield cells, nodes, normals / lengths[..., None], areas
 
 
 def exterior_sides(mesh: Mesh, facets: npt.ArrayLike, name: str) -> Sides:

@@ -51,11 +51,7 @@ def stable_step(
     discretisation, limit = discretisation_of(system), stability_limit(order)
     if not 0 < rtol < 1:
         raise ValueError(f"rtol must lie between 0 and 1, not {rtol!r}.")
-    key = ("eigenvalue", rtol, _filters(discretisation, local_steps))
-    if key not in discretisation.found:
-        # The step goes as the root of the eigenvalue, which halves the relative error.
-        discretisation.found[key] = _eigenvalue(discretisation, local_steps, 2 * rtol)
-    eigenvalue = discretisation.found[key]
+    eigenvalue = _found_eigenvalue(discretisation, local_steps, rtol)
     return math.sqrt(limit / eigenvalue) if eigenvalue > 0 else math.inf
 
 
@@ -83,11 +79,20 @@ def stiffness_of_cells(discretisation: Discretisation) -> list[Array]:
 
 
 def levels_of(discretisation: Discretisation) -> list[Levels]:
-    """Return the sets of local steps for each field. Collective."""
-    if "levels" not in discretisation.found:
-        eigenvalues = stiffness_of_cells(discretisation)
-        discretisation.found["levels"] = choose_levels(discretisation.fields, eigenvalues)
-    return discretisation.found["levels"]
+    """Return the sets of local steps for each field, which are empty if they lose. Collective."""
+    found, fields = discretisation.found, discretisation.fields
+    if "levels" in found:
+        return found["levels"]
+    eigenvalues = stiffness_of_cells(discretisation)
+    found["levels"] = levels = choose_levels(fields, eigenvalues)
+    if 1 < levels[0].gain < 1.6:  # A narrow prediction is put to the test.
+        # No cell's eigenvalue exceeds the mesh's, which often saves finding that.
+        comm, work = fields[0].space.mesh.comm, _relative_work(discretisation)
+        needed = work**2 * _found_eigenvalue(discretisation, True, 1e-3)
+        stiffest = max(comm.allgather(max(e.max(initial=0) for e in eigenvalues)))
+        if stiffest < needed and _found_eigenvalue(discretisation, False, 1e-3) < needed:
+            found["levels"] = [no_levels() for _ in fields]
+    return found["levels"]
 
 
 def cell_work(discretisation: Discretisation) -> Array:
@@ -102,12 +107,11 @@ def cell_work(discretisation: Discretisation) -> Array:
 
 def local_gain(system: System, order: int) -> float:
     """Return the factor by which local steps should make a run faster. Collective."""
-    discretisation, comm = discretisation_of(system), system.function_space.mesh.comm
+    discretisation = discretisation_of(system)
     if not _filters(discretisation, True):
         return 1.0
-    plain = sum(field.block * len(field.cells) for field in discretisation.fields)
-    plain, local = comm.allreduce(np.array([plain, cell_work(discretisation).sum()]))
-    return default_step(system, order, True) / default_step(system, order) * plain / local
+    steps = default_step(system, order, True) / default_step(system, order)
+    return steps / _relative_work(discretisation)
 
 
 def advise_local_steps(system: System, order: int) -> None:
@@ -144,6 +148,21 @@ def operators_of(discretisation: Discretisation, local_steps: bool) -> list[Oper
         levels = levels_of(discretisation) if filters else [no_levels() for _ in fields]
         found["operators"] = filters, [_operators(*each) for each in zip(fields, levels)]
     return found["operators"][1]
+
+
+def _relative_work(discretisation: Discretisation) -> float:
+    """Return the work of a step with local steps over that of one without."""
+    fields = discretisation.fields
+    sums = [cell_work(discretisation).sum(), sum(f.block * len(f.cells) for f in fields)]
+    return float(np.divide(*fields[0].space.mesh.comm.allreduce(np.array(sums))))
+
+
+def _found_eigenvalue(discretisation: Discretisation, local_steps: bool, rtol: float) -> float:
+    key = ("eigenvalue", rtol, _filters(discretisation, local_steps))
+    if key not in discretisation.found:
+        # The step goes as the root of the eigenvalue, which halves the relative error.
+        discretisation.found[key] = _eigenvalue(discretisation, local_steps, 2 * rtol)
+    return discretisation.found[key]
 
 
 def _filters(discretisation: Discretisation, local_steps: bool) -> bool:

@@ -28,6 +28,10 @@ class Pass(Protocol):
 class Term(Protocol):
     """A part of K that is no cell kernel, such as the matrix of a facet term."""
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that the term takes."""
+
     def bind(self, position: Index | None) -> Pass:
         """Return the term for vectors that have node n at `position[n]`, or else at n."""
 

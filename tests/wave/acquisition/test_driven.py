@@ -19,7 +19,7 @@ def on_side(V, side, value):
 @pytest.mark.parametrize("order", [2, 4, 6, 8])
 def test_a_plane_wave_keeps_the_order_in_time(order, kernel):
     """On linear cells of a strip, a harmonic wave with the mesh's own frequency is exact."""
-    n, k = 8, 5.0
+    n, k = 8, 5.0 if order < 8 else 9.0  # Order 8 would soon reach round-off.
     V = space(2, 1, (n, 1), jitter=0, transform=lambda x: x * [1, 0.5])
     omega, x = 2 * n * np.sin(k / n / 2), V.tabulate_dof_coordinates()[:, 0]
     bcs = [on_side(V, 0, 2), on_side(V, 1, 2)]
@@ -35,7 +35,7 @@ def test_a_plane_wave_keeps_the_order_in_time(order, kernel):
         u, v = np.cos(omega - k * x), -omega * np.sin(omega - k * x)
         errors.append([mismatch(stepper.u.x.array, u), mismatch(stepper.velocity().x.array, v)])
     assert np.log2(np.divide(*errors)) == pytest.approx([order, order], abs=0.3)
-    assert max(errors[1]) < {2: 3e-4, 4: 1e-5, 6: 1e-7, 8: 1e-9}[order]
+    assert max(errors[1]) < {2: 3e-4, 4: 3e-6, 6: 1e-8, 8: 1e-9}[order]
 
 
 @pytest.mark.parametrize("local_steps", [False, True])

@@ -4,7 +4,6 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 

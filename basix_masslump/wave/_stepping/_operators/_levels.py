@@ -35,12 +35,14 @@ class Levels:
         count: The number of sets, which all ranks share.
         cells: For each owned cell, the number of sets that it is in.
         nodes: The same for each local node.
+        gain: The factor by which all fields' sets are predicted to make a run faster.
         bounds: The filter's a_k by k, which are found from the innermost set outwards.
     """
 
     count: int
     cells: npt.NDArray[np.int8]
     nodes: npt.NDArray[np.int8]
+    gain: float = 1.0
     bounds: dict[int, float] = field(default_factory=dict)
 
 
@@ -86,7 +88,9 @@ def choose_levels(fields: Sequence[Field], eigenvalues: Sequence[Array]) -> list
     best = max(np.flatnonzero(shares <= _LARGEST_SHARE).tolist(), key=gain)
     if gain(best) < _WORTH:
         return [no_levels() for _ in fields]
-    return [_levels(f, -(-(best - b).clip(0) // _CLASSES)) for f, b in zip(fields, below)]
+    return [
+        _levels(f, -(-(best - b).clip(0) // _CLASSES), gain(best)) for f, b in zip(fields, below)
+    ]
 
 
 def work_of_cells(levels: Levels) -> Array:
@@ -94,10 +98,10 @@ def work_of_cells(levels: Levels) -> Array:
     return 1 + _COST * (2.0**levels.cells - 1)
 
 
-def _levels(field: Field, depths: npt.NDArray) -> Levels:
+def _levels(field: Field, depths: npt.NDArray, gain: float) -> Levels:
     halo = halo_of(field.space)
     count = halo.comm.allreduce(int(depths.max(initial=0)), MPI.MAX)
     nodes = np.zeros(halo.count, np.int8)
     for k in range(1, count + 1):
         nodes += halo.touched(field.space.dofmap.list[np.flatnonzero(depths >= k)])
-    return Levels(count, depths.astype(np.int8), nodes)
+    return Levels(count, depths.astype(np.int8), nodes, gain)
