@@ -3,7 +3,7 @@
 from basix_masslump import _parallel  # noqa: F401
 
 # isort: split
-from basix_masslump.io._checkpoint import read_checkpoint, write_checkpoint
+from basix_masslump.io._checkpoints import checkpoint_on_signal, read_checkpoint, write_checkpoint
 from basix_masslump.io._distribution import MeshData, PhysicalGroup, balance, read_mesh
 from basix_masslump.io._files import check_writable
 from basix_masslump.io._grids import read_grid
@@ -19,6 +19,7 @@ __all__ = [
     "Stations",
     "balance",
     "check_writable",
+    "checkpoint_on_signal",
     "read_checkpoint",
     "read_grid",
     "read_mesh",

@@ -1,3 +1,4 @@
+import errno
 import json
 import signal
 import struct
@@ -13,7 +14,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -21,11 +22,18 @@ from hypothesis import strategies as st
 import basix_masslump as ml
 from basix_masslump import io, wave
 from basix_masslump._parallel._numbering import InputOrder
+from basix_masslump.io._checkpoints import _reader, _writer
+from basix_masslump.wave._systems import Part
 from helpers.meshes import CELLS, box_arrays, from_arrays, shuffled_box
+from helpers.messages import no_warning
+from helpers.systems import bump, mismatch, space, uniform
 
-# Never write this file again: it stands for the checkpoints that users already have.
-VERSION_1 = Path(__file__).with_name("version1.ckpt")
+# Never write these files again: they stand for the checkpoints that users already have.
+VERSION_1, VERSION_2 = (Path(__file__).with_name(f"version{n}.ckpt") for n in (1, 2))
 TRACES = wave.Traces([0.5, 0.625], [[0.25, 0.5]], [[[1, 2], [3, 4]]])
+
+# The meshes are tiny, since runs are only compared with each other.
+pytestmark = pytest.mark.filterwarnings("ignore:Source 0 has half of its wavelet")
 
 
 def holder(V, filled=True, order=4):
@@ -36,9 +44,8 @@ def holder(V, filled=True, order=4):
         part.interpolate(lambda x, k=k, n=size: np.outer(1 + k + np.arange(n), [1, 0.3, 0.07] @ x))
     values = filled * u.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
     state = wave.State(0.5, 0.125, 1, values.astype(float), values.astype(float) ** 2, TRACES)
-    return SimpleNamespace(
-        system=SimpleNamespace(function_space=V), order=order, state=state if filled else None
-    )
+    state = state if filled else replace(state, step=0, traces=None)
+    return SimpleNamespace(system=SimpleNamespace(function_space=V), order=order, state=state)
 
 
 def check_restores(path, V, tolerance=1e-12):
@@ -58,8 +65,8 @@ def two_triangles(comm=MPI.COMM_WORLD, degree=3, shape=(2,)):
     return fem.functionspace(mesh, ml.element("triangle", degree, shape=shape))
 
 
-def check_other_ranks(comm, folder, on_root, space, tolerance=1e-12):
-    shared, alone = space(comm), space(MPI.COMM_SELF)
+def check_other_ranks(comm, folder, on_root, make, tolerance=1e-12):
+    shared, alone = make(comm), make(MPI.COMM_SELF)
     io.write_checkpoint(folder / "new" / "shared", holder(shared))
     on_root(io.write_checkpoint, folder / "alone", holder(alone))
     check_restores(folder / "new" / "shared", alone, tolerance)
@@ -73,10 +80,10 @@ def check_other_ranks(comm, folder, on_root, space, tolerance=1e-12):
 def test_every_element_moves_between_partitions(comm, folder, on_root, data):
     element = ml.element(data, shape=(2,) if data.degree % 2 else None)
 
-    def space(comm):
+    def make(comm):
         return fem.functionspace(shuffled_box(data.dimension, 2, comm=comm), element)
 
-    check_other_ranks(comm, folder, on_root, space)
+    check_other_ranks(comm, folder, on_root, make)
 
 
 @pytest.mark.parametrize(("dim", "dtype"), [(2, np.float32), (3, np.float64)])
@@ -87,18 +94,19 @@ def test_mixed_spaces_and_ghost_cells(comm, folder, on_root, dim, dtype):
         basix.ufl.element("DG", CELLS[dim], 0, dtype=dtype),
     ]
 
-    def space(comm):
+    def make(comm):
         mesh = shuffled_box(dim, 2, comm=comm, ghosted=comm.size > 1, dtype=dtype)
         return fem.functionspace(mesh, basix.ufl.mixed_element(parts))
 
-    check_other_ranks(comm, folder, on_root, space, 1e3 * np.finfo(dtype).eps)
+    check_other_ranks(comm, folder, on_root, make, 1e3 * np.finfo(dtype).eps)
 
 
 @pytest.mark.serial
-def test_numbering_of_the_points_does_not_matter(comm, folder):
+def test_numbering_of_points_and_cells_does_not_matter(comm, folder):
     """Reversing it turns edges and faces, as another partition does."""
     points, cells = box_arrays(3, 2)
-    meshes = from_arrays(comm, points, cells), from_arrays(comm, points[::-1], cells.max() - cells)
+    others = points[::-1], cells.max() - cells[::-1]
+    meshes = from_arrays(comm, points, cells), from_arrays(comm, *others)
     V, W = (fem.functionspace(mesh, ml.element("tetrahedron", 4)) for mesh in meshes)
     io.write_checkpoint(folder / "run", holder(V))
     check_restores(folder / "run", W)
@@ -108,15 +116,120 @@ def test_version_1_stays_readable():
     check_restores(VERSION_1, two_triangles())
 
 
+def test_version_2_stays_readable():
+    check_remembers(VERSION_2, two_triangles())
+
+
+def mix(word):
+    word = (word + 0x9E3779B97F4A7C15) % 2**64
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    word = (word ^ word >> 27) * 0x94D049BB133111EB % 2**64
+    return word ^ word >> 31
+
+
 def test_the_layout_is_as_documented(folder):
-    io.write_checkpoint(folder / "run", holder(two_triangles(degree=1, shape=None)))
+    io.write_checkpoint(folder / "run", remembering(two_triangles(degree=1, shape=None)))
     data = (folder / "run").read_bytes()
     magic, version, length, _ = struct.unpack_from("<8sIII", data)
-    assert (magic, version, json.loads(data[20 : 20 + length])["unknowns"]) == (b"MASSLUMP", 1, 4)
-    traces, field = np.split(np.frombuffer(data, "<f8", offset=20 + length), [8])
-    assert traces.tolist() == [0.5, 0.625, 0.25, 0.5, 1, 2, 3, 4]
-    u = np.array([0.3, 0, 1, 1.875])  # At the points 2, 0, 1 and 3.
-    assert np.allclose(field.reshape(-1, 2), np.c_[u, u**2])
+    header, at, arrays = json.loads(data[20 : 20 + length]), 20 + length, {}
+    assert (magic, version, header["unknowns"], at % 8) == (b"MASSLUMP", 2, 4, 0)
+    for name, entry in header["arrays"].items():
+        values = np.frombuffer(data, "<f8", np.prod(entry["shape"]), at)
+        arrays[name], at = values.reshape(entry["shape"]), at + values.nbytes
+        words = enumerate(values.view("<u8").tolist())
+        assert sum(mix(mix(i) ^ bits) for i, bits in words) % 2**64 == entry["digest"]
+    assert at == len(data) and arrays["traces/0/values"].tolist() == [[[1, 2], [3, 4]]]
+
+    def key(cell):
+        words = [0] * 3
+        for column in np.c_[cell, np.zeros(3)].T:
+            words = [mix(w ^ bits) for w, bits in zip(words, column.view("u8").tolist())]
+        return sum(words) % 2**64
+
+    cells = sorted([[(0, 1), (0, 0), (1, 0)], [(1, 0), (1.5, 1.25), (0, 1)]], key=key)
+    x = np.array(list(dict.fromkeys(cells[0] + cells[1])))
+    u = x @ [1, 0.3]
+    assert np.allclose(arrays["field"], np.c_[u, u**2])
+    numbers = arrays["memory/by node/numbers"].astype(int)
+    assert sorted(numbers) == numbers.tolist() and len(numbers) == 3
+    assert np.allclose(arrays["memory/by node/values"], x[numbers])
+
+
+def remembering(V, filled=True, side=1, width=2):
+    """A holder with arrays for the cells on one side, and for their nodes, which ghosts share."""
+    stepper, mesh, nodes = holder(V, filled), V.mesh, V.dofmap.index_map
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    x = V.tabulate_dof_coordinates()
+    cells = cells[side * (x[V.dofmap.list[cells], 0].mean(axis=1) - 0.5) > 0]
+    copies = la.vector(nodes)
+    copies.array[V.dofmap.list[cells]] = 1
+    rows = np.flatnonzero(copies.array)
+    copies.scatter_reverse(la.InsertMode.add)
+    copies.scatter_forward()
+    rows = np.union1d(rows, np.flatnonzero(copies.array[: nodes.size_local]))
+    shares = np.isin(rows, V.dofmap.list[cells]) / copies.array[rows]
+    memory = {
+        "by cell": Part("cell", cells, filled * x[V.dofmap.list[cells], :width]),
+        "by node": Part("node", rows, filled * shares[:, None] * x[rows, :2]),
+        "nowhere": Part("cell", cells[:0], np.zeros((0, 3), np.float32)),
+    }
+    stepper.state = replace(stepper.state, memory=memory)
+    return stepper
+
+
+def check_remembers(path, V):
+    restored, expected = remembering(V, filled=False), remembering(V).state
+    io.read_checkpoint(path, restored)
+    memory, x = restored.state.memory, V.tabulate_dof_coordinates()
+    assert np.allclose(restored.state.u, expected.u, rtol=0, atol=1e-12)
+    assert np.allclose(memory["by cell"].values, expected.memory["by cell"].values, 0, 1e-12)
+    rows = expected.memory["by node"].rows
+    owned = rows[:, None] < V.dofmap.index_map.size_local
+    assert np.allclose(memory["by node"].values, owned * x[rows, :2], rtol=0, atol=1e-12)
+    assert memory["nowhere"].values.shape == (0, 3)
+
+
+def refined(comm):
+    mesh = shuffled_box(2, 3, comm=comm)
+    mesh.topology.create_entities(1)
+    return dmesh.refine(mesh)[0]
+
+
+def cut_out(comm):
+    mesh = shuffled_box(2, 4, comm=comm)
+    return dmesh.create_submesh(mesh, 2, dmesh.locate_entities(mesh, 2, lambda x: x[1] < 0.6))[0]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda comm: shuffled_box(3, 2, comm=comm, ghosted=comm.size > 1), refined, cut_out],
+    ids=["ghosted", "refined", "submesh"],
+)
+def test_memory_moves_between_partitions(comm, folder, on_root, monkeypatch, make):
+    monkeypatch.setattr(_reader, "_PIECE", 100)
+    meshes = make(comm), make(MPI.COMM_SELF)
+    element = ml.element(CELLS[meshes[0].topology.dim], 3)
+    shared, alone = (fem.functionspace(mesh, element) for mesh in meshes)
+    io.write_checkpoint(folder / "shared", remembering(shared))
+    on_root(io.write_checkpoint, folder / "alone", remembering(alone))
+    check_remembers(folder / "shared", alone)
+    check_remembers(folder / "alone", shared)
+
+
+def test_other_physics_is_refused(folder):
+    V = two_triangles(degree=1)
+    io.write_checkpoint(folder / "plain", holder(V))
+    io.write_checkpoint(folder / "run", remembering(V))
+    for name, other, message in [
+        ("run", holder(V, False), "has 'by cell', 'by node', 'nowhere', but .* nothing"),
+        ("plain", remembering(V, False), "has nothing, but the stepper has 'by cell'"),
+        ("run", remembering(V, False, width=3), r"'by cell' has the shape \(3, 2\) .* \(3, 3\)"),
+        ("run", remembering(V, False, side=0), "'by cell' covers 1 cells, but .* 0"),
+        ("run", remembering(V, False, side=-1), "'by cell' covers other cells"),
+    ]:
+        with pytest.raises(ValueError, match=f"from other physics: .*{message}"):
+            io.read_checkpoint(folder / name, other)
+        assert other.state.step == 0
 
 
 def shot(comm, dim):
@@ -156,6 +269,91 @@ def test_a_resumed_and_extended_run_equals_the_unbroken_one(folder, shots, dim, 
         traces = second.run(problem[2])
         assert np.allclose(traces.times, expected.times, rtol=0, atol=1e-14)
         assert abs(traces.values - expected.values).max() < 1e-11 * abs(expected.values).max()
+
+
+@pytest.mark.parametrize("gather", [None, -1])
+def test_several_sets_of_traces_resume(comm, folder, shots, gather):
+    def stepper(problem):
+        return wave.Dablain(problem[0], (0, 0.2), dt=0.01, sources=problem[1])
+
+    def sets(problem):
+        names = ['"Å",\n', "1"]
+        return [
+            problem[2],
+            wave.Receivers(problem[0], problem[2].points, quantity="stress", names=names),
+        ]
+
+    shared, alone = shots[2]
+    rank = gather and comm.size - 1
+    expected, first = stepper(alone).run(sets(alone)), stepper(shared)
+    first.run(sets(shared), until=0.1, gather=rank)
+    io.write_checkpoint(folder / "run", first)
+    for problem in shared, alone:
+        second = stepper(problem)
+        io.read_checkpoint(folder / "run", second)
+        assert (second.traces is not None) == (problem is alone or rank in (None, comm.rank))
+        assert second.state.fitted == (False, True)
+        for found, true in zip(second.run(), expected, strict=True):
+            assert (found.names, found.quantity) == (true.names, true.quantity)
+            assert found.source.tolist() == [0.4, 0.4]
+            assert mismatch(found.values, true.values) < 1e-11
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_list_stays_a_list(folder, count):
+    V = two_triangles(degree=1)
+    first, second = holder(V), holder(V, filled=False)
+    first.state = replace(first.state, traces=[TRACES] * count)
+    io.write_checkpoint(folder / "run", first)
+    io.read_checkpoint(folder / "run", second)
+    assert isinstance(second.state.traces, list) and len(second.state.traces) == count
+
+
+@pytest.mark.parametrize("gather", [None, -1])
+def test_traces_that_the_user_has_changed_are_stored_as_recorded(
+    comm, folder, shots, monkeypatch, gather
+):
+    monkeypatch.setattr("basix_masslump.wave._stepping._driver._record._PIECE", 4)
+    (system, sources, receivers), rank = shots[2][0], gather and comm.size - 1
+    first, second = (wave.Dablain(system, (0, 0.1), dt=0.01, sources=sources) for _ in range(2))
+    if traces := first.run(receivers, gather=rank):
+        true = traces.values.copy()
+        traces.values[:] = 7
+    with no_warning():
+        io.write_checkpoint(folder / "run", first)
+    io.read_checkpoint(folder / "run", second)
+    assert (first.traces is None) == (second.traces is None) == (traces is None)
+    if traces:
+        assert np.array_equal(second.traces.values, true) and (traces.values == 7).all()
+
+
+def test_a_step_that_the_stepper_cannot_take_is_refused_by_cause(folder):
+    V = space(2, 2, 8, transform=lambda x: x**3)
+    system = uniform(V)
+    first, second = (wave.Dablain(system, (0, 0.1), u0=bump(V), local_steps=True) for _ in range(2))
+    first.run(until=0.03)
+    io.write_checkpoint(folder / "run", first)
+    faster = wave.scalar(V, density=1, modulus=1e4)
+    for other, cause in (system, "needs a stepper with local_steps=True"), (faster, "materials"):
+        with pytest.raises(ValueError, match=f"its time step.*{cause}"):
+            io.read_checkpoint(folder / "run", wave.Dablain(other, (0, 0.1), dt=1e-7))
+    io.read_checkpoint(folder / "run", second)
+    first.run(), second.run()
+    assert mismatch(second.u.x.array, first.u.x.array) < 1e-13
+
+
+def test_a_checkpoint_mends_a_stepper_whose_step_was_cut_short(folder, shots, monkeypatch):
+    system, sources, receivers = shots[2][0]
+    first, second = (wave.Dablain(system, (0, 0.1), dt=0.01, sources=sources) for _ in range(2))
+    first.run(receivers, until=0.05)
+    io.write_checkpoint(folder / "run", first)
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr("basix_masslump.wave._stepping._loop.Loop.advance", None)
+        first.run()
+    with pytest.raises(RuntimeError, match="cut short"):
+        io.write_checkpoint(folder / "run", first)
+    io.read_checkpoint(folder / "run", first)
+    assert mismatch(first.run().values, second.run(receivers).values) < 1e-13
 
 
 def test_a_mixed_run_without_receivers_resumes(folder):
@@ -200,7 +398,6 @@ def test_other_problems_are_refused(comm, folder):
     for change, message in [
         ({"arrays": box_arrays(2, 3)}, "another mesh, of 8 cells, but the stepper has 18"),
         ({"arrays": (nudged, cells)}, "another mesh"),
-        ({"arrays": (points, cells[::-1])}, "another mesh"),
         ({"arrays": (points, cells[:, ::-1])}, "another mesh"),
         ({"element": ml.definition("triangle", 2)}, "another element, 3n12, but .* 2n7"),
         ({"element": moved}, "another element, of the same name"),
@@ -210,27 +407,31 @@ def test_other_problems_are_refused(comm, folder):
         other = problem(**change)
         with pytest.raises(ValueError, match=f"run': it is from .*{message}"):
             io.read_checkpoint(folder / "run", other)
-        assert other.state is None
+        assert other.state.step == 0
 
 
 @pytest.fixture
 def refuses(folder, on_root):
-    stepper = holder(two_triangles(), filled=False)
+    V = two_triangles()
+    plain, full = holder(V, filled=False), remembering(V, filled=False)
 
     def check(content, message):
+        stepper = full if b'"memory"' in content else plain
         on_root((folder / "bad").write_bytes, content)
         with pytest.raises(ValueError, match=f"bad': .*({message})"):
             io.read_checkpoint(folder / "bad", stepper)
-        assert stepper.state is None
+        assert stepper.state.step == 0
 
     return check
 
 
 @pytest.mark.serial
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=10)
-@given(st.integers(1, VERSION_1.stat().st_size - 1), st.integers(0, 7))
-def test_any_cut_and_any_flipped_bit_is_noticed(refuses, at, bit):
-    content = bytearray(VERSION_1.read_bytes())
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=[1, 2])
+@given(st.floats(0, 1), st.integers(0, 7))
+def test_any_cut_and_any_flipped_bit_is_noticed(refuses, path, where, bit):
+    content = bytearray(path.read_bytes())
+    at = 1 + int(where * (len(content) - 2))
     refuses(content[:at], "truncated")
     content[at] ^= 1 << bit
     refuses(content, "corrupt|version")
@@ -241,11 +442,11 @@ def test_damage_is_named(refuses, folder):
     field = len(content) - 16 * 40
     refuses(b"", "empty")
     refuses(b"\x80\x04 a pickle", "not a checkpoint")
-    refuses(content[:8] + b"\2" + content[9:], "version 2.*Upgrade")
+    refuses(content[:8] + b"\3" + content[9:], "version 3.*Upgrade")
     refuses(content + b"\0", "corrupt")
     refuses(content.replace(b'"step": 1', b'"step": 2'), "header does not match")
     refuses(content[: field - 1] + b"\0" + content[field:], "traces do not match")
-    refuses(content[:-32] + content[-16:] + content[-32:-16], "field does not match")
+    refuses(content[:-32] + content[-16:] + content[-32:-16], "'field' does not match")
     with pytest.raises(FileNotFoundError, match="absent"):
         io.read_checkpoint(folder / "absent", holder(two_triangles()))
 
@@ -256,10 +457,47 @@ def test_a_full_disk_loses_nothing(comm, folder, full_disk, room):
     stepper = holder(V)
     io.write_checkpoint(path, stepper)
     stepper.state = replace(stepper.state, step=2)
-    with pytest.raises(OSError, match="Cannot write"), full_disk(int(room * path.stat().st_size)):
-        io.write_checkpoint(path, stepper)
+    with pytest.raises(OSError, match="Cannot write") as caught:
+        with full_disk(int(room * path.stat().st_size)):
+            io.write_checkpoint(path, stepper)
+    assert caught.value.errno in (errno.EFBIG, errno.ENOSPC)
     check_restores(path, V)
     assert list(folder.iterdir()) == [path]
+
+
+def test_neither_a_lost_write_nor_a_field_that_is_not_finite_replaces_a_checkpoint(
+    comm, folder, monkeypatch
+):
+    V, path, write = two_triangles(), folder / "run", _writer._write
+    stepper = holder(V)
+    io.write_checkpoint(path, stepper)
+    sound = replace(stepper.state, step=2)
+    stepper.state = replace(sound, u=sound.u + np.nan)
+    with pytest.raises(ValueError, match=r"not finite, so .*run' is left"):
+        io.write_checkpoint(path, stepper)
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(_writer, "_write", lambda f, at, x: write(f, at, x * (at == 0)))
+    stepper.state = sound
+    with pytest.raises(OSError, match=r"Cannot write '.*run': what was written reads back wrong"):
+        io.write_checkpoint(path, stepper)
+    check_restores(path, V)
+    comm.barrier()
+    assert list(folder.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "name", ["12:30/a:b.ckpt", "Å ø*", "\udcff", "d" * 200 + "/" + "f" * 200], ids=range(4)
+)
+def test_names_that_mpi_might_misread(folder, name):
+    V = two_triangles(degree=1)
+    io.write_checkpoint(folder / name, holder(V))
+    check_restores(folder / name, V)
+
+
+def test_swapped_arguments_are_named(folder):
+    for call in io.write_checkpoint, io.read_checkpoint:
+        with pytest.raises(TypeError, match=rf"{call.__name__}\(path, stepper\)"):
+            call(holder(two_triangles(degree=1)), folder / "run")
 
 
 @pytest.mark.serial
