@@ -145,10 +145,5 @@ def _memory(field: Field, order: int) -> int:
     vectors = real * unknowns * (4 if order > 2 else 3) + real * unknowns // field.block
     numbering = 4 * halo_of(V).count + 4 * cells + 9 * len(field.cells)
     remembered = field.force.nbytes(field) if field.force else 0
-    return (
-        held
-        + vectors
-        + numbering
-        + remembered
-        + sum(part.nbytes for part in (*action.groups, *action.terms))
-    )
+    stiffness = sum(g.nbytes for g in action.groups) + sum(term.nbytes for term in action.terms)
+    return held + vectors + numbering + remembered + stiffness

@@ -10,6 +10,7 @@ import argparse
 import resource
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -25,7 +26,7 @@ from support.measurements import clock, report
 
 SIDE, END = 12_000, 3.0
 CUBE = np.array([[-SIDE / 2] * 3, [SIDE / 2] * 3])
-MEDIUM = {"density": 2600.0, "vp": 3464.0, "vs": 2000.0}
+MEDIUM: dict[str, Any] = {"density": 2600.0, "vp": 3464.0, "vs": 2000.0}
 HYPOCENTRE = np.array([37.0, -61.0, 83.0])
 MOMENT = 1e14 * np.array([[1, 0.4, -0.7], [0.4, -2, 0.2], [-0.7, 0.2, 0.6]])
 WAVELET = wave.Ricker(2, delay=0.6)
@@ -62,7 +63,7 @@ def run(name: str, mesh: Mesh, degree: int, *, baseline: bool = False) -> Run:
     """Simulate, and print a row of the table."""
     started = clock()
     V = problems.space(mesh, ml.definition("tetrahedron", degree), elastic=True)
-    system = wave.elastic(V, **MEDIUM, dtype=np.float32)  # type: ignore[call-arg]
+    system = wave.elastic(V, **MEDIUM, dtype=np.float32)
     where = V if baseline else system
     source = wave.MomentSource(where, HYPOCENTRE, WAVELET, moment=MOMENT)
     receivers = wave.Receivers(where, stations())

@@ -337,12 +337,10 @@ class Dablain:
 
 def _only_point(forcing: Forcing) -> np.ndarray | None:
     """Return the position of the one point source, if there is nothing else."""
-    points = getattr(forcing.sources[0], "points", ()) if len(forcing.sources) == 1 else ()
-    return (
-        np.array(points[0])
-        if np.ndim(points) == 2 and len(points) == 1 and not forcing.driven
-        else None
-    )
+    if len(forcing.sources) != 1 or forcing.driven:
+        return None
+    points = np.array(getattr(forcing.sources[0], "points", ()))
+    return points[0] if points.ndim == 2 and len(points) == 1 else None
 
 
 def _steps_to(t: float, start: float, dt: float) -> int:

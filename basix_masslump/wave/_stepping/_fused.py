@@ -29,7 +29,9 @@ class FusedStages(FieldStages):
         operators, field, pattern = self.operators, self.field, self.inputs.pattern
         self._layout = layout = operators.layout
         self._library = library = layout.library
-        self.force = self.memory = field.force and field.force.swept(field, layout, self.dt)
+        self.force = self.memory = (
+            field.force.swept(field, layout, self.dt) if field.force else None
+        )
         self.driven = layout.entries(self.inputs.driven)
         self._y, self._finite = operators.vector(), True
         self._complete = library.pointer(layout.complete)
@@ -37,7 +39,7 @@ class FusedStages(FieldStages):
         self._columns = (pattern.shape[1], *map(library.pointer, arrays))
 
         self._filtered_damping: _FilteredDamping | None = None
-        self._fields = {"inverse_mass": operators.inverse_mass, "y": self._y.array}
+        self._fields: dict[str, Any] = {"inverse_mass": operators.inverse_mass, "y": self._y.array}
         self._fields |= {"held": operators.held, "held_count": len(operators.held)}
         self._stage = library.struct("update_t", keep=1, **self._fields)
         self._fields |= self._damping_fields()

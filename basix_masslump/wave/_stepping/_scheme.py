@@ -93,7 +93,8 @@ class PlainStages(FieldStages):
 
     def prepare(self) -> None:
         """Create the force."""
-        self.force = self.memory = self.field.force and self.field.force.plain(self.field, self.dt)
+        law = self.field.force
+        self.force = self.memory = law.plain(self.field, self.dt) if law else None
 
     def stage(self, z: Vector, x: Vector, c: float, load: Load, out: Vector) -> None:
         """Set `out` to x + c W (F - K z)."""

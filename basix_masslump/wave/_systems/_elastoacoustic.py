@@ -158,7 +158,7 @@ def _coupling(V: fem.FunctionSpace, geometry: Geometry, wet: Mask) -> scipy.spar
     for side, vertices, opposite, nodes in _sides(V):
         points = barycentric(np.asarray(on_facet)) @ np.asarray(basix.geometry(cell))[vertices]
         basis = tabulate(element, points)[0][:, nodes]
-        products = np.einsum("p,pi,pj->pij", weights, basis, basis)
+        products = np.einsum("p,pi,pj->pij", np.asarray(weights), basis, basis)
         for cells in chunks(np.flatnonzero(wet[:, side]).astype(np.int32)):
             tangents = geometry.tangents(cells, points)
             areas = (

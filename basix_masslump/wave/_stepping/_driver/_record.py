@@ -29,7 +29,11 @@ class Record:
         self._size = empty.values.shape[0] * empty.values.shape[1]
         self._times: list[float] = []
         self._shares: list[tuple[np.ndarray | slice, Array]] = []
-        self._forget(None)
+        # What has been gathered: blocks of `[value, time]`, for whom, and how many samples.
+        self._blocks: list[Array] = []
+        self._root: int | None = None
+        self._done, self._gave = 0, False
+        self._checksum: int | None = None
 
     @classmethod
     def of_reading(cls, comm: MPI.Comm, reading: Reading, source: Array | None) -> "Record":
@@ -66,7 +70,8 @@ class Record:
     def gather(self, root: int | None) -> None:
         """Add up the shares, on one rank or else on all. Collective."""
         if self._comm.size > 1 and (root != self._root or self._gave):
-            self._forget(root)
+            self._blocks, self._root, self._done = [], root, 0
+            self._gave, self._checksum = False, None
         shares, here = self._shares[self._done :], root in (None, self._comm.rank)
         if not shares:
             return
@@ -79,7 +84,9 @@ class Record:
             if root is None:
                 self._comm.Allreduce(MPI.IN_PLACE, piece)
             else:
-                self._comm.Reduce(*((MPI.IN_PLACE, piece) if here else (piece, None)), root=root)
+                self._comm.Reduce(
+                    MPI.IN_PLACE if here else piece, piece if here else None, root=root
+                )
             if here:
                 block[:, first : first + width] = piece.T
         self._blocks.append(block)
@@ -110,8 +117,3 @@ class Record:
             points=self.empty.points.copy(),
             values=values.reshape(*self.empty.values.shape[:2], self._done),
         )
-
-    def _forget(self, root: int | None) -> None:
-        self._blocks: list[Array] = []
-        self._root, self._done, self._gave = root, 0, False
-        self._checksum: int | None = None

@@ -42,9 +42,9 @@ class Watch:
             bcs = tuple(bc for bc in self._system.bcs if constrains(bc, field.space))
             entries, values = held_entries(field.space, bcs)
             copied = np.isin(entries, field.held)
-            before = field.held_values[np.searchsorted(field.held, entries[copied])]
+            built = field.held_values[np.searchsorted(field.held, entries[copied])]
             self._warn_if(
-                not np.array_equal(values[copied], before),
+                not np.array_equal(values[copied], built),
                 "A Dirichlet value was changed, but the system holds the one that it was built "
                 "with. For a value that changes in time, put wave.Driven(bc, wavelet) in sources=.",
             )
