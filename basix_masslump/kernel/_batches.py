@@ -44,7 +44,9 @@ class Batches:
                 cells = np.pad(cells, (0, -len(cells) % batch), mode="edge")
             yield slice(start // batch, (start + len(cells)) // batch), cells
 
-    def fill(self, batches: slice, tangents: Array, moduli: Array) -> None:
+    def fill(
+        self, batches: slice, tangents: Array, moduli: Array, tensors: Array | None = None
+    ) -> None:
         """Store a chunk's data.
 
         Args:
@@ -52,9 +54,13 @@ class Batches:
             tangents: The transposed Jacobians, shape `(cell, point or 1, dimension, axis)`.
             moduli: Shape `(cell, point or 1, modulus)`. Values that no cell varies are stored once
                 per cell.
+            tensors: For the scalar and the general flux, what the modulus multiplies in place of
+                the identity: `[cell, point or 1, component, axis, component, axis]`. Only a kernel
+                for curved cells takes one for each point.
         """
         order = self.tables.point_order
-        geometry = self._gradient_map(tangents[:, order] if self.tables.curved else tangents)
+        geometry = self._geometry(tangents, tensors)
+        geometry = geometry[:, order] if self.tables.curved else geometry
         geometry[len(self.cells) - batches.start * self.library.batch :] = 0
         self.geometry[batches] = self._interleave(geometry)
         if (moduli[:, 1:] == moduli[:, :1]).all():
@@ -110,19 +116,33 @@ class Batches:
     def _interleave(self, values: npt.NDArray) -> npt.NDArray:
         return np.moveaxis(values.reshape(-1, self.library.batch, *values.shape[1:]), 1, -1)
 
-    def _gradient_map(self, tangents: Array) -> Array:
+    def _geometry(self, tangents: Array, tensors: Array | None) -> Array:
         """Return the geometry, computed in float64."""
-        dimension = self.tables.dimension
+        dimension, frame = self.tables.dimension, tangents
         if tangents.shape[-1] > dimension:  # A triangle in space, turned into its own plane.
-            tangents = np.linalg.cholesky(tangents @ tangents.swapaxes(-1, -2))
+            frame = np.linalg.cholesky(tangents @ tangents.swapaxes(-1, -2))
         directions = DIRECTIONS[dimension][:, 1:]
-        g, determinant = _adjugate(directions @ tangents)
+        g, determinant = _adjugate(directions @ frame)
         volume = np.abs(determinant / np.linalg.det(directions))
         g *= (np.sqrt(volume) / determinant)[..., None, None]
+        if tensors is not None:
+            if frame is not tangents:
+                g = np.linalg.solve(frame, tangents).swapaxes(-1, -2) @ g
+            return _between_derivatives(tensors, g)
         if self.library.c.geometry_size() == dimension**2:
             return g.reshape(*g.shape[:2], -1)
         rows, columns = np.tril_indices(dimension)
         return (g[..., rows] * g[..., columns]).sum(axis=-2)
+
+
+def _between_derivatives(tensors: Array, g: Array) -> Array:
+    """Return the lower triangles of G^T C G."""
+    block, (axes, dimension) = tensors.shape[2], g.shape[2:]
+    half = tensors.reshape(*tensors.shape[:2], -1, axes) @ g
+    half = half.reshape(*half.shape[:2], block * axes, block * dimension).swapaxes(2, 3)
+    whole = half.reshape(*half.shape[:2], -1, axes) @ g
+    rows, columns = np.tril_indices(block * dimension)
+    return whole.reshape(*whole.shape[:2], -1)[..., rows * block * dimension + columns]
 
 
 def _adjugate(e: Array) -> tuple[Array, Array]:

@@ -35,11 +35,18 @@ class Tables:
 
 @functools.lru_cache(maxsize=64)
 def generate(
-    element: Definition, rule: Rule | None, physics: str, dtype: np.dtype, *, curved: bool = False
+    element: Definition,
+    rule: Rule | None,
+    physics: str,
+    dtype: np.dtype,
+    *,
+    curved: bool = False,
+    components: int = 1,
 ) -> Tables:
     """Return the tables for quadrature with `rule`, or for exact integration if it is None.
 
-    A kernel for `curved` cells needs a rule, at each point of which it reads the geometry.
+    A kernel for `curved` cells needs a rule, at each point of which it reads the geometry. The
+    words of `physics` choose the flux in `c/flux.h`; only "general" needs to be told `components`.
     """
     nodes = nodal_rule(element)
     group = shared_group(element.dimension, nodes, *([rule] if rule else []))
@@ -49,7 +56,9 @@ def generate(
     lines = [
         f"/* Generated for the {element.cell} {element.name}. */",
         f"typedef {'float' if dtype == np.float32 else 'double'} real;",
-        *_defines(REAL_BYTES=dtype.itemsize, DIM=element.dimension, **{physics.upper(): 1}),
+        *_defines(REAL_BYTES=dtype.itemsize, DIM=element.dimension),
+        *_defines(**dict.fromkeys(physics.upper().split(), 1)),
+        *_defines(COMPONENTS=components) * (physics == "general"),
         *_defines(CURVED=1) * curved,
         *_orbit_counts("NODE", node_modes),
         _array("short", "NODE_SLOT", np.argsort(by_character)),

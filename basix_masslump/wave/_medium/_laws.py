@@ -33,9 +33,14 @@ def flux_tensors(physics: str, gdim: int) -> Array:
     """Return T such that `flux[a, i] = moduli[m] T[m, a, i, b, j] grad(u)[b, j]`.
 
     The moduli are those of `kernel/c/flux.h`: the scalar one, Lame's two, or the lower triangle
-    of Voigt's matrix.
+    of Voigt's matrix. With "prestressed " before the name of a solid, the lower triangle of an
+    initial stress S follows, which adds `grad(u) S`.
     """
     eye = np.eye(gdim)
+    if physics.startswith("prestressed "):
+        lower = np.einsum("mi,mj,ab->maibj", *(eye[k] for k in np.tril_indices(gdim)), eye)
+        initial = np.maximum(lower, lower.transpose(0, 3, 4, 1, 2))
+        return np.concatenate([flux_tensors(physics.split()[1], gdim), initial])
     if physics == "scalar":
         return eye[None, None, :, None, :]
     if physics == "isotropic":

@@ -62,10 +62,12 @@ class FormAction:
     def __init__(self, a: ufl.Form, V: fem.FunctionSpace):
         self._a, self._V = a, V
         self._u = fem.Function(V, dtype=V.mesh.geometry.x.dtype)
-        self._form = compile_form(ufl.action(a, self._u), V)
+        self._form = None if a.empty() else compile_form(ufl.action(a, self._u), V)
 
     def __call__(self, x: Array) -> Array:
         """Return the owned entries of the product, from those of the input."""
+        if self._form is None:
+            return np.zeros(len(x))
         self._u.x.array[: len(x)] = x
         self._u.x.scatter_forward()
         return assemble_owned(self._form, self._V)
@@ -110,22 +112,28 @@ class FormAction:
 def on_cells(form: ufl.Form, chosen: Mask) -> ufl.Form:
     """Return the cell integrals of a form, over the `chosen` owned cells alone."""
     integrals = form.integrals_by_type("cell")
-    domains = [(n, _cells_of(integral, chosen)) for n, integral in enumerate(integrals)]
+    domains = [
+        (n, np.flatnonzero(chosen & covered(integral, len(chosen))).astype(np.int32))
+        for n, integral in enumerate(integrals)
+    ]
     return ufl.Form(
         [i.reconstruct(subdomain_id=n, subdomain_data=domains) for n, i in enumerate(integrals)]
     )
 
 
-def _cells_of(integral: ufl.Integral, chosen: Mask) -> Index:
-    """Return the chosen cells in an integral's subdomain."""
+def covered(integral: ufl.Integral, count: int) -> Mask:
+    """Return which of the first `count` cells are in an integral's subdomain."""
+    found = np.full(count, integral.subdomain_id() == "everywhere")
+    for cells in tagged(integral).values():
+        found[cells[cells < count]] = True
+    return found
+
+
+def tagged(integral: ufl.Integral) -> dict[int, Index]:
+    """Return what this rank has of each subdomain that an integral names."""
     ids, data = np.atleast_1d(integral.subdomain_id()).tolist(), integral.subdomain_data()
-    cells = np.flatnonzero(chosen).astype(np.int32)
-    if ids == ["everywhere"]:
-        return cells
-    if hasattr(data, "find"):
-        data = [(tag, data.find(tag)) for tag in ids]
-    found = [np.zeros(0, np.int32), *(tagged for tag, tagged in data or () if tag in ids)]
-    return cells[np.isin(cells, np.concatenate(found))]
+    find = data.find if hasattr(data, "find") else lambda tag: dict(data or ()).get(tag, ())
+    return {tag: np.asarray(find(tag), np.int32) for tag in ids if not isinstance(tag, str)}
 
 
 def _broken(element: Any) -> Any:
@@ -138,9 +146,15 @@ def _broken(element: Any) -> Any:
         return basix.ufl.blocked_element(_broken(element.sub_elements[0]), shape, symmetry)
     if element.discontinuous:
         return element
-    e = element.basix_element
+    e, dim = element.basix_element, element.cell.topological_dimension
+    # The cell's interior gets all points, and all degrees of freedom in their order.
+    x, M = [[p[:0] for p in each] for each in e.x], [[m[:0, :, :0] for m in each] for each in e.M]
+    x[dim], M[dim] = (
+        [e.points],
+        [e.interpolation_matrix.reshape(e.dim, e.value_size, len(e.points), -1)],
+    )
     return basix.ufl.custom_element(
-        *(e.cell_type, tuple(e.value_shape), e.wcoeffs, e.x, e.M, e.interpolation_nderivs),
+        *(e.cell_type, tuple(e.value_shape), e.wcoeffs, x, M, e.interpolation_nderivs),
         *(e.map_type, basix.SobolevSpace.L2, True, e.embedded_subdegree, e.embedded_superdegree),
         dtype=e.dtype,
     )

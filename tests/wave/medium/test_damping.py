@@ -123,7 +123,7 @@ def test_the_damping_matrix_is_lysmers_form_plus_the_sponge():
     m = 3 * ufl.inner(u, v) * ml.dx_mass(V)
     a = 3 * (2 * ufl.div(u) * ufl.div(v) + 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)))
     lysmer = 3 * (ufl.inner(u, v) + (2 - 1) * ufl.dot(u, n) * ufl.dot(v, n)) * ml.ds_mass(V)
-    expected = wave.from_forms(m, a * ml.dx_stiffness(V), damping=lysmer + 0.5 * m)
+    expected = wave.from_forms(m, a * ml.dx_stiffness(V), damping=lysmer + 0.5 * m, kernel="forms")
     twice = np.tile(boundary(V.mesh), 2)
     system = wave.elastic(V, density=3, vp=2, vs=1, absorbing=twice, damping=0.5)
     x = noise(system)

@@ -32,6 +32,7 @@ def test_every_kind_of_material_gives_the_same_system():
     expected = wave.from_forms(
         u * v / (f * 3.0**2) * ml.dx_mass(V),
         ufl.inner(ufl.grad(u), ufl.grad(v)) / f * ml.dx_stiffness(V),
+        kernel="forms",
     )
     tagged = wave.by_tag(halves(V.mesh), {1: f, 2: expression, 9: 0.0})
     for density, speed in (f, 3), (expression, fem.Constant(V.mesh, 3.0)), (tagged, lambda x: 3):

@@ -103,7 +103,7 @@ def test_anisotropic_kernels_follow_voigts_convention(dim):
 
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(voigt * strain(u), strain(v)) * ml.dx_stiffness(V)
-    expected = wave.from_forms(ufl.inner(u, v) * ml.dx_mass(V), a)
+    expected = wave.from_forms(ufl.inner(u, v) * ml.dx_mass(V), a, kernel="forms")
     assert voigt.ufl_shape == (size, size)
     for kernel in "fast", "forms":
         assert (
