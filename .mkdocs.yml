@@ -2,21 +2,13 @@ site_name: basix-masslump
 theme: readthedocs
 nav:
   - index.md
-  - install.md
-  - tutorial.md
-  - own-forms.md
-  - choosing.md
-  - equations.md
-  - sources.md
-  - files.md
-  - meshes.md
-  - traces.md
-  - snapshots.md
-  - checkpoints.md
-  - triangles.md
-  - analysis.md
-  - verification.md
-  - performance.md
+  - Starting: [install.md, tutorial.md, choosing.md]
+  - Meshes and models: [meshes.md, models.md]
+  - Physics: [equations.md, attenuation.md, pml.md, fluids.md, own-forms.md]
+  - Running: [sources.md, receivers.md, local-steps.md, gradients.md]
+  - Output: [files.md, traces.md, snapshots.md, checkpoints.md]
+  - Elements: [triangles.md, analysis.md]
+  - Evidence: [verification.md, performance.md]
   - api.md
 validation:
   omitted_files: warn

@@ -21,7 +21,7 @@ from basix_masslump.reference import (
     stiffness_rule,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Definition",
