@@ -2,6 +2,7 @@
 
 import demo_earthquake
 import demo_inspection
+import demo_sea_bed
 import demo_survey
 import numpy as np
 import obspy
@@ -32,6 +33,15 @@ def test_the_survey_hears_the_sea_bed_of_a_model_file_on_time(folder):
     assert arrival - 1.5 / 4 == pytest.approx(np.hypot(100, 2 * 790) / 1500, abs=0.05)
 
 
+def test_the_geophones_feel_the_shot_when_it_has_crossed_the_water(folder):
+    run(demo_sea_bed, "--frequency 2 --end 1.4", folder, "sea_bed.png")
+    streamer, bed = (io.read_traces(folder / name) for name in ("streamer.sgy", "sea_bed.sgy"))
+    under = abs(bed.points[:, 0] - streamer.source[0]).argmin()
+    across, down = abs(bed.values[under])
+    assert bed.times[down.argmax()] - 1.5 / 2 == pytest.approx(430 / 1500, abs=0.125)
+    assert across.max() < 0.1 * down.max()
+
+
 def test_the_earthquake_first_lifts_the_ground_above_a_thrust(folder):
     (folder / "stations.csv").write_text("name,x,y,depth\nTOP,-2000,-1000,0\nDEEP,9000,0,200\n")
     options = f"--stations {folder / 'stations.csv'} --frequency 0.25 --degree 2 --end 4"
@@ -43,8 +53,8 @@ def test_the_earthquake_first_lifts_the_ground_above_a_thrust(folder):
     assert vertical.data[abs(vertical.data) > 0.3 * abs(vertical.data).max()][0] > 0
 
 
-@pytest.mark.parametrize("options", ["--drive traction", "--drive displacement"])
+@pytest.mark.parametrize("options", ["--drive traction", "--drive displacement", "--immersion"])
 def test_the_inspection_measures_the_wall_and_its_pit(folder, options):
-    depths = run(demo_inspection, f"{options} --frequency 1.5e6", folder, "inspection.png")
+    depths = run(demo_inspection, f"{options} --frequency 1.3e6", folder, "inspection.png")
     assert depths == pytest.approx([18e-3, 25e-3], abs=0.5e-3)
     assert (folder / "inspection.pvd").exists()
