@@ -31,11 +31,11 @@ def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[wave.Traces
     # Cell faces follow the sea bed. The cells follow the S wavelength, or in water that of sound.
     element, highest = ml.element("triangle", args.degree, shape=(2,)), 2.5 * args.frequency
     data = meshing.for_waves(
-        MPI.COMM_WORLD, box, (vs, vp), highest, element, interfaces=[bed], pml=3
+        MPI.COMM_WORLD, box, (vs, vp), highest, element, interfaces=[bed], pml=4
     )
     V = fem.functionspace(data.mesh, element)
-    ends = {"absorbing": wave.buried_facets(data.mesh), "damping": wave.sponge(box, 600, 40)}
-    system = wave.elastoacoustic(V, density=density, vp=vp, vs=vs, **ends)
+    pml = wave.PML(box, args.frequency)
+    system = wave.elastoacoustic(V, density=density, vp=vp, vs=vs, pml=pml)
     report(wave.survey(system))
 
     # The geophones are dug in, since water slips along the bed: on it there are two displacements.

@@ -25,18 +25,18 @@ TOW_DEPTH, GROUP_SPACING, NEAR_OFFSET = 15.0, 25.0, 100.0
 def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[list, dolfinx.mesh.Mesh]:
     """Return the pressure on the streamer, shot by shot, and the mesh."""
     # A Ricker wavelet reaches 2.5 times its peak frequency. The cells follow that wavelength, and
-    # three more lie outside the model, where the waves are absorbed.
+    # four more lie outside the model, where the waves are absorbed.
     element = ml.element("triangle", args.degree)
     highest = 2.5 * args.frequency
     mesh, _, facets = meshing.for_waves(
-        MPI.COMM_WORLD, model.box, model.vp, highest, element, pml=3
+        MPI.COMM_WORLD, model.box, model.vp, highest, element, pml=4
     )
 
     # The pressure vanishes on the sea's surface, whose tag is 1. That gives each wave its ghost.
     V = fem.functionspace(mesh, element)
     sea = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, facets.find(1)), V)
-    ends = {"absorbing": wave.buried_facets(mesh), "damping": wave.sponge(model.box, 600, 40)}
-    system = wave.acoustic(V, density=model.density, speed=model.vp, bcs=[sea], **ends)
+    pml = wave.PML(model.box, args.frequency)
+    system = wave.acoustic(V, density=model.density, speed=model.vp, bcs=[sea], pml=pml)
     report(wave.survey(system))
 
     # The system serves all shots. The streamer, a third of the model long, trails the source.
