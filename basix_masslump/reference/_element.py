@@ -82,5 +82,6 @@ def tabulate(data: Definition, points: Array) -> Array:
 
     The shape is `(1 + dimension, point, node)`.
     """
-    table = _scalar_element(data, np.dtype(np.float64)).tabulate(1, np.array(points, order="C"))
-    return np.asarray(table, dtype=np.float64)
+    # Basix's own element, since the UFL one fails on a rank that has no points.
+    element = _scalar_element(data, np.dtype(np.float64)).basix_element
+    return np.asarray(element.tabulate(1, np.array(points, order="C")), dtype=np.float64)[..., 0]

@@ -93,12 +93,12 @@ def survey(system: System, *, order: int = 4, error: float = 1e-3) -> Survey:
     geometry = Geometry(V.mesh)
     frequencies = np.full(geometry.owned, np.nan)
     for field in discretisation.fields:
-        if field.medium is not None:
-            frequencies[field.cells] = cell_frequencies(field, field.cells, error, order)
+        frequencies[field.cells] = cell_frequencies(field, field.cells, error, order)
     with np.errstate(divide="ignore"):
         steps = 1 / np.sqrt(np.max(stiffness_of_cells(discretisation), axis=0))
     dt = default_step(system, order)
-    steps *= dt / comm.allreduce(steps.min(initial=np.inf), MPI.MIN)
+    if (shortest := comm.allreduce(steps.min(initial=np.inf), MPI.MIN)) < np.inf:
+        steps *= dt / shortest
     worst = np.argsort(steps)[:10].astype(np.int32)
     table = np.column_stack([steps[worst], geometry.vertices(worst).mean(axis=1)])
     table = np.vstack(comm.allgather(table))

@@ -179,9 +179,10 @@ class Dablain:
                 self._recorder.prepare(self._loop.reader, self.t, 1)
                 self._advance(step + 1, signals)
                 self._publish()
-                self._heed(signals)
+                self._deliver(signals)  # What that raises waits until the loop has seen this step.
             if self._step > step:
                 yield self.t
+        self._heed(signals)
 
     def run(
         self,
@@ -305,15 +306,18 @@ class Dablain:
     def _asked(self, signals: HeldSignals) -> bool:
         return bool(signals.pending) or self._request is not None
 
-    def _heed(self, signals: HeldSignals) -> None:
-        """Call the handlers of the waiting signals, and raise on all ranks what any raises."""
-        failure = None
+    def _deliver(self, signals: HeldSignals) -> None:
+        """Call the handlers of the waiting signals, and take what they raise as a request."""
         try:
             signals.deliver()
         except BaseException as error:
-            failure = error
-        failure, self._request = failure or self._request, None
-        raise_everywhere(self._comm, failure)
+            self.interrupt(error)
+
+    def _heed(self, signals: HeldSignals) -> None:
+        """Raise on all ranks what any has been asked to."""
+        self._deliver(signals)
+        request, self._request = self._request, None
+        raise_everywhere(self._comm, request)
 
     def _publish(self, *, last: bool = False) -> None:
         """Bring all that user code can see up to date, and refuse a field that is not finite."""

@@ -60,24 +60,22 @@ def _recurrence(
 ) -> Iterator[tuple[float, float]]:
     """Yield the diagonal and off-diagonal entries of the tridiagonal matrix, a pair at a time.
 
-    The forces r are orthonormal under W, and q = W r. The next one grows in y.
+    The forces r are orthogonal under W, and q = W r. The next one grows in y, on the last but one.
+    They keep their lengths, which saves passes over memory, and each is scaled to stay in range.
     """
     solve(r, q, 1.0)
     if (square := r.dot(q)) <= 0:  # Nothing can move.
         return
-    r.scale(1 / math.sqrt(square))
-    q.scale(1 / math.sqrt(square))
+    length = math.sqrt(square)
     while True:
         add_product(q, y)
-        alpha = q.dot(y)
-        unit = abs(alpha) or 1.0  # It keeps float32 in range.
-        y.axpby(-alpha / unit, 1 / unit, r)
+        alpha = q.dot(y) / length**2
+        unit = abs(alpha) or 1.0
+        y.axpby(-alpha / (unit * length), 1 / (unit * length), r)
         solve(y, q, 1.0)
-        length = math.sqrt(abs(y.dot(q)))
+        previous, length = length, math.sqrt(abs(y.dot(q)))
         yield alpha, unit * length
-        y.scale(1 / length)
-        q.scale(1 / length)
-        r.scale(-unit * length)
+        r.scale(-unit * length**2 / previous)
         r, y = y, r
 
 
@@ -95,8 +93,10 @@ def node_phases(field: Field) -> Array:
     for number, part in enumerate(parts(V)):
         points = np.asarray(part.element.basix_element.points, dtype=np.float64)
         for cells in geometry.chunks(ghosts=True):
-            x = geometry.positions(cells, points) - low[:, None, None]
-            values = np.tensordot(slopes, x * (1 + x / extent), axes=1) + number + 1
+            x = geometry.positions(cells, points).reshape(3, -1)
+            x -= low[:, None]
+            values = slopes @ x + (slopes / extent) @ np.square(x, out=x) + (number + 1)
+            values = values.reshape(len(cells), -1)
             if values.shape[1] != part.dofmap.shape[1]:
                 values = np.resize(values.T, part.dofmap.shape[1:] + cells.shape).T
             phases[part.dofmap[cells]] = values
