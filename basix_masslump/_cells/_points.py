@@ -83,7 +83,7 @@ def locate(
 
     nowhere = np.iinfo(np.int64).max
     # A cell that holds a point only to the round-off of a file comes after all others.
-    rank = geometry.kept(_input_cells)[cells] + np.where(inside, 0, 2**62)
+    rank = cell_numbers(geometry)[cells] + np.where(inside, 0, 2**62)
     if prefer is not None:
         rank += np.where(np.isin(cells, prefer), 0, 2**61)
     first = np.full(len(points), nowhere)
@@ -128,6 +128,11 @@ def _within(geometry: Geometry, points: Array, reach: float) -> tuple[npt.NDArra
     lists = tree.query_ball_point(centres[hit], radii[hit])
     cells = np.repeat(near[hit], np.fromiter(map(len, lists), np.intp)).astype(np.int32)
     return np.fromiter(itertools.chain.from_iterable(lists), np.intp), cells
+
+
+def cell_numbers(geometry: Geometry) -> npt.NDArray[np.int64]:
+    """Return the owned cells' numbers in the input of the mesh. Collective."""
+    return geometry.kept(_input_cells)
 
 
 def _input_cells(geometry: Geometry) -> npt.NDArray[np.int64]:

@@ -3,7 +3,7 @@
 It offers wavelets, sources, receivers and traces.
 """
 
-from basix_masslump.wave._acquisition._checks import check_reading, check_sources
+from basix_masslump.wave._acquisition._checks import Watch, check_reading, check_sources
 from basix_masslump.wave._acquisition._driven import Driven
 from basix_masslump.wave._acquisition._fibre import Fibre
 from basix_masslump.wave._acquisition._moment import moment_from_cmt, moment_tensor
@@ -35,6 +35,7 @@ __all__ = [
     "Source",
     "ToneBurst",
     "Traces",
+    "Watch",
     "check_reading",
     "check_sources",
     "moment_from_cmt",

@@ -37,7 +37,9 @@ class Points:
             return plain
         spans = np.zeros_like(self.located.points) if gradient else None
         fitted, done = fitted_weights(self.field, self.located, spans)
-        return fitted + plain @ scipy.sparse.diags_array(1.0 * ~done, format="csc")
+        # Each column from one or the other. A sum would take arrays as long as a field.
+        both = scipy.sparse.hstack([plain, fitted], format="csc")
+        return both[:, np.arange(len(done)) + len(done) * done]
 
     def inside(self) -> Mask:
         """Return which points lie in the field's cells."""

@@ -55,7 +55,9 @@ def combined(
 def product(
     mixer: scipy.sparse.csr_array, weights: scipy.sparse.csc_array
 ) -> scipy.sparse.csr_array:
-    """Return `mixer @ weights.T`, for which SciPy would make arrays as long as a field."""
+    """Return `mixer @ weights.T`, with no array as long as a field unless the weights are."""
+    if weights.nnz > weights.shape[0] // 8:
+        return (mixer @ weights.T).sorted_indices()
     entries, local = np.unique(weights.indices, return_inverse=True)
     shape = (weights.shape[1], len(entries))
     rows = mixer @ scipy.sparse.csr_array((weights.data, local, weights.indptr), shape=shape)

@@ -67,8 +67,20 @@ def _analysed(wavelet: Wavelet, start: float, end: float) -> tuple[Array, float,
     )
     if isinstance(wavelet, Sampled) and np.count_nonzero(values[used]) >= 64:
         values = values[used]
+    lines, energy = _lines(values / peak, step)
+    return lines, energy * peak**2, onset
+
+
+def spectrum_of_samples(values: Array, step: float) -> Spectrum:
+    """Return the spectrum of `[column, time]`, which must not be all zero."""
+    lines = _lines(values / np.abs(values).max(), step)[0]
+    return Spectrum(lines, np.full(len(lines), 1 / len(lines)), -math.inf)
+
+
+def _lines(values: Array, step: float) -> tuple[Array, float]:
+    """Return the frequencies at `_SHARES` and the energy of one row of samples or many."""
     # A cosine transform sees no jump at the ends, and the padding makes its lines finer.
-    values = np.pad(values / peak, (0, max(0, 1024 - len(values))), mode="edge")
-    cumulative = np.cumsum(scipy.fft.dct(values, norm="ortho") ** 2)
+    rows = np.pad(np.atleast_2d(values), [(0, 0), (0, max(0, 1024 - values.shape[-1]))], "edge")
+    cumulative = np.cumsum((scipy.fft.dct(rows, norm="ortho") ** 2).sum(axis=0))
     lines = np.searchsorted(cumulative, _SHARES * cumulative[-1])
-    return lines / (2 * len(values) * step), cumulative[-1] * step * peak**2, onset
+    return lines / (2 * len(cumulative) * step), cumulative[-1] * step

@@ -21,7 +21,7 @@ from basix_masslump._parallel import (
     warn,
 )
 from basix_masslump._types import Array
-from basix_masslump.wave._acquisition import Driven, Source, signals_of
+from basix_masslump.wave._acquisition import Driven, Source, Watch, signals_of
 from basix_masslump.wave._systems import Field, System, discretisation_of, held_entries
 
 #: About how many values of built-in wavelets are tabulated at a time.
@@ -90,10 +90,14 @@ class Forcing:
         self._order = order
         self._forces = _Samples("source", self.sources, counts, order // 2 - 1)
         self._motions = _Samples("Driven", self.driven, [1] * len(self.driven), order // 2)
+        called = self._forces.called
+        own = {n: self.sources[n] for n in called}
+        self._watch = Watch(system, own, [counts[n] for n in called], order)
 
     def instant(self, start: float, dt: float, step: int) -> Instant:
         """Return the sources at a step. Local."""
         forces, motions = (each.around(start, dt, step) for each in (self._forces, self._motions))
+        self._watch.note(step, dt, forces[len(forces) // 2, self._forces.others])
         sums = (
             _stencils(self._order, len(samples) // 2) @ samples for samples in (forces, motions)
         )
@@ -105,6 +109,10 @@ class _Samples:
 
     Built-in wavelets are tabulated many steps ahead. Any other is called once for each step, when
     that step is needed.
+
+    Attributes:
+        called: The numbers of the sources of the second kind.
+        others: Which columns are theirs.
     """
 
     def __init__(
@@ -113,9 +121,9 @@ class _Samples:
         self._kind, self._sources, self._counts, self._reach = kind, sources, counts, reach
         built_in = [signals_of(source) for source in sources]
         self._tabulated = {n: signals for n, signals in enumerate(built_in) if signals is not None}
-        self._called = [n for n, signals in enumerate(built_in) if signals is None]
+        self.called = [n for n, signals in enumerate(built_in) if signals is None]
         self._ends = np.cumsum([0, *counts])
-        self._others = np.repeat(np.array([s is None for s in built_in], dtype=bool), counts)
+        self.others = np.repeat(np.array([s is None for s in built_in], dtype=bool), counts)
         self._known: dict[float, Array] = {}
         self._table, self._clock, self._first = np.zeros((0, sum(counts))), (0.0, 0.0), 0
 
@@ -126,10 +134,10 @@ class _Samples:
         if not (covered and self._clock == (start, dt)):
             self._tabulate(start, dt, first)
         rows = self._table[first - self._first : end - self._first].copy()
-        if self._called:
+        if self.called:
             times, known = [start + k * dt for k in range(first, end)], self._known
             self._known = {t: known[t] if t in known else self._signals(t) for t in times}
-            rows[:, self._others] = [self._known[t] for t in times]
+            rows[:, self.others] = [self._known[t] for t in times]
         return rows
 
     def _tabulate(self, start: float, dt: float, first: int) -> None:
@@ -144,7 +152,7 @@ class _Samples:
         self._table, self._clock, self._first = table.T.copy(), (start, dt), first
 
     def _signals(self, t: float) -> Array:
-        return np.concatenate([self._signal(number, t) for number in self._called])
+        return np.concatenate([self._signal(number, t) for number in self.called])
 
     def _signal(self, number: int, t: float) -> Array:
         count, name = self._counts[number], f"{self._kind} {number} at t = {t:g}"

@@ -14,7 +14,11 @@ from hypothesis import strategies as st
 import basix_masslump as ml
 from basix_masslump import wave
 from helpers.meshes import box_arrays
+from helpers.messages import warns_once
 from helpers.systems import mismatch, owned, space, uniform, varying
+
+# These meshes are far too coarse for the wavelets, which no property here depends on.
+pytestmark = pytest.mark.filterwarnings("ignore:Source . has")
 
 
 def final(system, sources, end=0.4):
@@ -112,7 +116,8 @@ def test_a_moment_is_the_limit_of_a_force_couple():
     moment[0, 2] = 1
     forces = np.array([[1, 0, 0], [-1, 0, 0]]) / (2 * h)
     couple = wave.PointSource(V, x + np.array([[0, 0, h], [0, 0, -h]]), wavelet, amplitude=forces)
-    dipole = wave.MomentSource(V, x, wavelet, moment=moment)
+    with warns_once("net torque"):
+        dipole = wave.MomentSource(V, x, wavelet, moment=moment)
     assert mismatch(final(system, [dipole]).u.x.array, final(system, [couple]).u.x.array) < 1e-7
 
 

@@ -41,8 +41,8 @@ class Design:
 
 #: By dimension and degree, the radius and the wavelength, found by trial on elastic waves.
 _DESIGNS = {
-    2: [(5.0, 16.0), (3.25, 6.0), (3.0, 3.1), (2.25, 2.1), (2.25, 1.7), (2.0, 1.4)],
-    3: [(5.0, 20.0), (3.25, 5.5), (2.6, 3.2), (2.2, 2.2)],
+    2: [(4.7, 16.0), (3.1, 6.0), (2.8, 3.1), (2.1, 2.1), (2.1, 1.7), (1.9, 1.4)],
+    3: [(4.7, 20.0), (3.1, 5.5), (2.45, 3.2), (2.05, 2.2)],
 }
 #: By what share the material may differ from a cubic.
 _ROUGH = 0.004
@@ -57,7 +57,7 @@ def design_of(dim: int, degree: int) -> Design:
 def fit(
     design: Design, patch: Patch, size: float, radius: float, span: Array | None
 ) -> tuple[Array, float]:
-    """Return weights `[node, axis or 1]` and their error, on the scale of `noise`.
+    """Return weights `[node, axis or 1]` and their squared error, on the scale of `noise`.
 
     Args:
         design: The element's.
@@ -66,53 +66,31 @@ def fit(
         radius: That of the patch.
         span: None for the value. Otherwise the gradient, averaged from `-span` to `span`.
     """
-    dim, nothing = patch.x.shape[1], (np.zeros(0), math.inf)
+    (nodes, dim), nothing = patch.x.shape, (np.zeros(0), math.inf)
     degrees = range(design.degree + 1, 2 * design.degree + 2)
-    counts = [n for q in degrees if 1.5 * (n := math.comb(q + dim, dim)) <= len(patch.x)]
+    counts = [n for q in degrees if 1.5 * (n := math.comb(q + dim, dim)) <= nodes]
     if not counts or _roughness(patch, radius) > _ROUGH:
         return nothing
-    weights = _tapered(patch.volumes, patch.x, radius)
-    centre, axes = _frame(patch.x, weights)
-    highest = degrees[len(counts) - 1]
-    V = _basis((patch.x - centre) @ axes, highest) * np.sqrt(weights)
-    lower, failed = lapack.dpotrf(blas.dsyrk(1.0, V.T, trans=1, lower=1), lower=1, clean=1)
-    # Where the nodes cannot tell polynomials apart, as across a thin layer, the factor ends.
-    sound = np.diag(lower)[: failed - 1 if failed else None]
-    sound = sound > 1e-5 * np.sqrt(np.einsum("kn,kn->k", V, V))[: len(sound)]
-    if not (counts := [n for n in counts if n <= len(sound) and sound[:n].all()]):
+    roots, highest = np.sqrt(_tapered(patch.volumes, patch.x, radius)), degrees[len(counts) - 1]
+    centre, axes = _frame(patch.x, roots**2)
+    V = _basis((patch.x - centre) @ axes, highest, roots)
+    lower = _factor(V)
+    if not (counts := [n for n in counts if n <= len(lower)]):
         return nothing
-    V, lower = V[: counts[-1]], lower[: counts[-1], : counts[-1]]
+    V, wanted = V[: len(lower)], _functionals(centre, axes, highest, span)[: len(lower)]
 
-    waves = 2 * np.pi / (design.wavelength * size) * _directions(dim)
-    if span is None:
-        wanted, exact = _basis(-centre[None] @ axes, highest), np.ones((len(waves), 1), complex)
-    else:
-        along, shares = np.polynomial.legendre.leggauss(design.degree + 1)
-        z = (np.outer(along, span) - centre) @ axes
-        # A complex step differentiates a polynomial exactly.
-        steps = _basis((z + 1e-30j * size * axes[:, None]).reshape(-1, dim), highest).imag * 1e30
-        wanted = steps.reshape(-1, dim, len(along)) @ (shares / 2 / size)
-        exact = 1j * waves * np.sinc(waves @ span / np.pi)[:, None]
-    wanted = wanted[: len(V)]
+    def solve(functionals: Array, leading: Array | int) -> Array:
+        """Return w / sqrt(W) for each column, from so many leading functions of the basis."""
+        inner = lapack.dtrtrs(lower, functionals, lower=1)[0]
+        inner[np.arange(len(V))[:, None] >= np.broadcast_to(leading, inner.shape)] = 0
+        return (lapack.dtrtrs(lower, inner, lower=1, trans=1)[0].T @ V).T
 
-    def solve(functionals: Array, leading: npt.NDArray[np.bool_]) -> Array:
-        """Return w / sqrt(W), for each column with its own `leading` part of the basis."""
-        inner = lapack.dtrtrs(lower, functionals, lower=1)[0] * leading
-        return V.T @ lapack.dtrtrs(lower, inner, lower=1, trans=1)[0]
-
-    leading = (np.arange(len(V))[:, None] < counts).repeat(wanted.shape[1], axis=1)
-    trials = solve(np.tile(wanted, len(counts)), leading)
-    rows = (np.sqrt(weights)[:, None] * trials).reshape(len(weights), len(counts), -1)
-    phases = waves @ patch.x.T
-    read = np.tensordot(np.cos(phases), rows, 1) + 1j * np.tensordot(np.sin(phases), rows, 1)
-    missed = (np.abs(read - exact[:, None]) ** 2).sum(axis=2).mean(axis=0)
-    volumes = np.where(patch.free, patch.volumes, np.inf)
-    errors = noise(rows, volumes) + missed / (design.error**2 * patch.volumes.mean())
-    best = int(errors.argmin())
+    trials = solve(np.tile(wanted, len(counts)), np.repeat(counts, wanted.shape[1]))
+    trials = trials.reshape(nodes, len(counts), -1)
+    errors = _errors(design, patch, size, span, roots[:, None, None] * trials)
+    found, count = trials[:, errors.argmin()], counts[errors.argmin()]
     # The normal equations lose digits, which one correction wins back.
-    found = trials.reshape(rows.shape)[:, best]
-    found = found + solve(wanted - V @ found, np.arange(len(V))[:, None] < counts[best])
-    return np.sqrt(weights)[:, None] * found, float(errors[best])
+    return roots[:, None] * (found + solve(wanted - V @ found, count)), float(errors.min())
 
 
 def noise(rows: Array, volumes: Array) -> Array:
@@ -120,21 +98,54 @@ def noise(rows: Array, volumes: Array) -> Array:
     return np.einsum("n...x,n...x,n->...", rows, rows, 1 / volumes)
 
 
+def _errors(design: Design, patch: Patch, size: float, span: Array | None, rows: Array) -> Array:
+    """Return for each trial of `[node, trial, axis]` its noise, plus its error on plane waves."""
+    waves = 2 * np.pi / (design.wavelength * size) * _directions(patch.x.shape[1])
+    exact = 1 if span is None else 1j * (waves * np.sinc(waves @ span / np.pi)[:, None])[:, None]
+    phases = (waves @ patch.x.T).astype(np.float32)
+    real, imaginary = np.tensordot(np.array([np.cos(phases), np.sin(phases)], float), rows, 1)
+    missed = (np.abs(real + 1j * imaginary - exact) ** 2).sum(axis=2).mean(axis=0)
+    volumes = np.where(patch.free, patch.volumes, np.inf)
+    return noise(rows, volumes) + missed / (design.error**2 * patch.volumes.mean())
+
+
+def _factor(V: Array) -> Array:
+    """Return L, as far as the nodes can tell the polynomials apart: in a thin layer, not far."""
+    gram = blas.dsyrk(1.0, V.T, trans=1, lower=1)
+    lower, failed = lapack.dpotrf(gram, lower=1)
+    sound = (np.diag(lower) ** 2 > 1e-10 * np.diag(gram))[: failed - 1 if failed else None]
+    count = np.append(sound, False).argmin()
+    return np.asfortranarray(lower[:count, :count])
+
+
+def _functionals(centre: Array, axes: Array, degree: int, span: Array | None) -> Array:
+    """Return the value or the mean gradient of the basis as `[function, axis or 1]`."""
+    if span is None:
+        return _basis(-centre[None] @ axes, degree)
+    along, shares = _gauss(degree // 2 + 1)
+    # A complex step differentiates a polynomial exactly.
+    z = (np.outer(along, span) - centre) @ axes + 1e-40j * axes[:, None]
+    steps = _basis(z.reshape(-1, len(axes)), degree).imag * 1e40
+    return steps.reshape(-1, len(axes), len(along)) @ (shares / 2)
+
+
 def _roughness(patch: Patch, radius: float) -> float:
     """Return the root mean square distance of the material from the best cubic."""
-    if np.ptp(patch.texture, axis=0).max() < 1e-4:
+    if np.abs(texture := patch.texture - patch.texture[0]).max() < 1e-4:
         return 0.0
     weights = _tapered(patch.sample_volumes, patch.samples, radius)
     if np.count_nonzero(inside := weights > 0) < 2 * math.comb(3 + patch.x.shape[1], 3):
         return math.inf
-    roots = np.sqrt(weights[inside, None] / weights.sum())
-    V, texture = roots * _basis(patch.samples[inside] / radius, 3).T, roots * patch.texture[inside]
-    coefficients = np.linalg.lstsq(V.T @ V, V.T @ texture, rcond=1e-12)[0]
-    return float(np.linalg.norm(V @ coefficients - texture, axis=0).max())
+    roots = np.sqrt(weights[inside] / weights.sum())
+    V, texture = _basis(patch.samples[inside] / radius, 3, roots), roots * texture[inside].T
+    coefficients = np.linalg.solve(V @ V.T + 1e-13 * np.eye(len(V)), V @ texture.T)
+    return float(np.linalg.norm(coefficients.T @ V - texture, axis=1).max())
 
 
 def _tapered(volumes: Array, x: Array, radius: float) -> Array:
-    return volumes * np.maximum(1 - np.einsum("nx,nx->n", x, x) / radius**2, 0) ** 3
+    # The taper ends a little beyond the patch, where nodes would cost time and count for nothing.
+    taper = np.maximum(1 - np.einsum("nx,nx->n", x, x) / (1.06 * radius) ** 2, 0)
+    return volumes * taper * taper * taper
 
 
 def _frame(x: Array, weights: Array) -> tuple[Array, Array]:
@@ -144,16 +155,26 @@ def _frame(x: Array, weights: Array) -> tuple[Array, Array]:
     return centre, axes / (2.5 * np.sqrt(variances.clip(1e-12 * variances[-1])))
 
 
-def _basis(z: npt.NDArray, degree: int) -> npt.NDArray:
-    """Return products of Legendre's polynomials, ordered by total degree: `[product, point]`."""
-    factors = np.polynomial.legendre.legvander(z.T, degree).transpose(0, 2, 1)
-    return math.prod(f[k] for f, k in zip(factors, _exponents(z.shape[1], degree)))
+def _basis(z: npt.NDArray, degree: int, scale: Array | float = 1) -> npt.NDArray:
+    """Return `scale` times products of Chebyshev's U_n, by total degree: `[product, point]`.
+
+    Those of a degree come in groups, by the first axis on which they depend. Each follows by
+    `U_n = 2 z U_(n-1) - U_(n-2)` from the last products of the two degrees before.
+    """
+    dim, twice = z.shape[1], 2 * np.ascontiguousarray(z.T)
+    V = np.empty((math.comb(degree + dim, dim), len(z)), dtype=z.dtype)
+    V[0], row = scale, 1
+    for q, axis in itertools.product(range(degree), range(dim)):
+        end, count = math.comb(q + dim, dim), math.comb(q + dim - axis - 1, q)
+        np.multiply(twice[axis], V[end - count : end], out=V[row : row + count])
+        if q:
+            end, fewer = math.comb(q - 1 + dim, dim), math.comb(q + dim - axis - 2, q - 1)
+            V[row : row + fewer] -= V[end - fewer : end]
+        row += count
+    return V
 
 
-@functools.cache
-def _exponents(dim: int, degree: int) -> npt.NDArray[np.intp]:
-    every = sorted(itertools.product(range(degree + 1), repeat=dim), key=sum)
-    return np.array(every[: math.comb(degree + dim, dim)]).T
+_gauss = functools.cache(np.polynomial.legendre.leggauss)
 
 
 @functools.cache

@@ -14,10 +14,11 @@ from basix_masslump._cells import (
     Geometry,
     barycentric_gradients,
     candidates,
+    cell_numbers,
     edges,
     volume_factor,
 )
-from basix_masslump._parallel import Part, Route, collective_errors, input_cells
+from basix_masslump._parallel import Part, Route, collective_errors
 from basix_masslump._types import Array, Index, Mask
 from basix_masslump.reference import Definition, barycentric, nodal_rule
 from basix_masslump.wave._acquisition._fitted._texture import Texture
@@ -115,7 +116,9 @@ class Neighbourhood:
         self._sizes = volume_factor(edges(self._vertices))
         self._sizes /= np.prod(np.arange(1, len(stencil.facets)))
         self._squares = np.einsum("cnx,cnx->cn", self._x, self._x)
-        self._global, self._first, local = np.unique(nodes, return_index=True, return_inverse=True)
+        self._global, local = np.unique(nodes.ravel(), return_inverse=True)
+        self._first = np.full(len(self._global), nodes.size)
+        np.minimum.at(self._first, local, np.arange(nodes.size))
         self._nodes = local.reshape(nodes.shape)
         self._across, self._walls = self._facets()
         lumped = self._lumped(np.ones(len(nodes), dtype=bool))[self._nodes[own]]
@@ -176,7 +179,7 @@ class Neighbourhood:
         other = np.full(len(keys), -1)
         other[order[twins]], other[order[twins + 1]] = order[twins + 1], order[twins]
         texture = (self._stencil.to_facets @ self._texture).reshape(len(keys), -1)
-        spread = np.ptp(self._texture, axis=1).repeat(sides, axis=0)
+        spread = np.ptp(self._texture.swapaxes(0, 1).copy(), axis=0).repeat(sides, axis=0)
         least = np.clip(spread + spread[other], *_JUMP)
         walls = (other < 0) | (np.abs(texture - texture[other]) > least).any(axis=1)
         held = self._held[:, facets].all(axis=2)
@@ -256,15 +259,6 @@ class Gatherer:
         which, cells = candidates(self._geometry, points, radii)
         ours = among(cells, self._field.cells)
         return which[ours], cells[ours]
-
-
-def cell_numbers(geometry: Geometry) -> npt.NDArray[np.int64]:
-    """Return the owned cells' numbers in the input of the mesh. Collective."""
-    return geometry.kept(_input_cells)
-
-
-def _input_cells(geometry: Geometry) -> npt.NDArray[np.int64]:
-    return input_cells(geometry.mesh)
 
 
 def among(values: npt.NDArray, ordered: npt.NDArray) -> Mask:

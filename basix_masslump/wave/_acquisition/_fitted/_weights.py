@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
-from basix_masslump._cells import Geometry, Located
+from basix_masslump._cells import Geometry, Located, cell_numbers
 from basix_masslump._parallel import Part, owned_size, parts
 from basix_masslump._types import Array, Mask
 from basix_masslump.reference import Definition, definition_of, tabulate
@@ -14,7 +14,6 @@ from basix_masslump.wave._acquisition._fitted._fit import Design, design_of, fit
 from basix_masslump.wave._acquisition._fitted._patches import (
     Gatherer,
     Neighbourhood,
-    cell_numbers,
     stencil_of,
 )
 from basix_masslump.wave._acquisition._fitted._texture import texture_of
@@ -46,7 +45,7 @@ def fitted_weights(
     V, geometry = field.space, Geometry(field.space.mesh)
     count, axes = len(located.points), 1 if spans is None else geometry.gdim
     columns = np.arange(count * V.value_size * axes).reshape(count, -1, axes)
-    matrix = scipy.sparse.csc_array((owned_size(V), columns.size))
+    pieces = [(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]
     done, first = np.zeros(columns.shape, dtype=bool), 0
     for part in parts(V):
         components, first = range(first, first + part.block), first + part.block
@@ -54,9 +53,13 @@ def fitted_weights(
             continue
         dofs, points, weights, fitted = found
         done[:, components] = fitted[:, None, None]
+        order = np.argsort(points << 32 | dofs)
+        dofs, points, weights = dofs[order], points[order], weights[order].ravel()
         for k, component in enumerate(components):
-            where = (dofs * part.block + k).repeat(axes), columns[points, component].ravel()
-            matrix += scipy.sparse.csc_array((weights.ravel(), where), shape=matrix.shape)
+            entries = (dofs * part.block + k).repeat(axes)
+            pieces.append((weights, entries, columns[points, component].ravel()))
+    values, *where = map(np.concatenate, zip(*pieces))
+    matrix = scipy.sparse.csc_array((values, tuple(where)), shape=(owned_size(V), columns.size))
     return matrix, done.ravel()
 
 

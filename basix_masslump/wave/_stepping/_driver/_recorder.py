@@ -132,8 +132,6 @@ class Recorder:
                     "Give run the receivers of the first run again."
                 )
             where = self._system if record.fitted else self._system.function_space
-            options: dict[str, Any] = (
-                {"quantity": empty.quantity} if empty.quantity != "field" else {}
-            )
-            sets.append(Receivers(where, empty.points, **options))
+            quantity: Any = empty.quantity
+            sets.append(Receivers(where, empty.points, quantity=quantity, names=empty.names))
         self.attach(sets if self._several else sets[0], reader, t)
