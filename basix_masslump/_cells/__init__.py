@@ -12,13 +12,21 @@ from basix_masslump._cells._geometry import (
     format_point,
     volume_factor,
 )
-from basix_masslump._cells._points import Located, candidates, checked_points, locate, pull_back
+from basix_masslump._cells._points import (
+    Located,
+    candidates,
+    cell_numbers,
+    checked_points,
+    locate,
+    pull_back,
+)
 
 __all__ = [
     "Geometry",
     "Located",
     "barycentric_gradients",
     "candidates",
+    "cell_numbers",
     "check_mesh",
     "checked_points",
     "determinant",

@@ -99,7 +99,9 @@ def _own_cells(
     geometry: Geometry, definition: Definition, located: Located, *, gradient: bool
 ) -> tuple[npt.NDArray[np.int64], Array]:
     """Return each point's cell, and its basis as `[point, node, axis or 1]`, on every rank."""
-    table, count = tabulate(definition, located.reference), len(located.points)
+    # Basix cannot tabulate at no point at all.
+    table = tabulate(definition, np.vstack([geometry.centre, located.reference]))[:, 1:]
+    count = len(located.points)
     mine = (
         np.einsum("kpn,pkx->pnx", table[1:], located.gradients) if gradient else table[0, ..., None]
     )
