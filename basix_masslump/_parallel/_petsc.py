@@ -3,7 +3,8 @@
 In parallel petsc4py does not destroy a dropped object, but lists it with its communicator until
 someone cleans up there. On a mesh's own communicator nobody would, once the mesh is dropped. So all
 our objects live on one lasting communicator for each group of ranks, which is cleaned up whenever a
-new object is made.
+new object is made. Until then a matrix-free matrix would keep its whole system, and
+so it lets go of that itself.
 """
 
 from typing import Any
@@ -58,10 +59,32 @@ def plain_vector(comm: MPI.Comm, size: int) -> PETSc.Vec:
     return PETSc.Vec().createMPI((size, PETSc.DETERMINE), comm=petsc_comm(comm))
 
 
+class _Product:
+    """The context of a matrix-free matrix, which PETSc holds until it has cleaned up."""
+
+    def __init__(self, action: Any):
+        self.action = action
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.action.mult(matrix, x, y)
+
+
+class _MatrixFree(PETSc.Mat):
+    """A matrix that lets go of its action, and so of the mesh, as soon as nobody can use it."""
+
+    product: _Product | None = None
+
+    def __del__(self) -> None:
+        if self.product and not PETSc.Sys.isFinalized() and self.getRefCount() == 1:
+            self.product.action = None
+
+
 def matrix_free(V: fem.FunctionSpace, action: Any) -> PETSc.Mat:
     """Return a symmetric matrix whose product is `action.mult`. Collective."""
     sizes, block = (_sizes(V), _sizes(V)), V.dofmap.index_map_bs
-    matrix = PETSc.Mat().createPython(sizes, action, comm=petsc_comm(V.mesh.comm))
+    matrix = _MatrixFree()
+    matrix.product = _Product(action)
+    matrix.createPython(sizes, matrix.product, comm=petsc_comm(V.mesh.comm))
     matrix.setBlockSize(block)
     matrix.setUp()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -72,6 +95,7 @@ def sparse_matrix(
     V: fem.FunctionSpace, rows: npt.NDArray, columns: npt.NDArray, values: Array
 ) -> PETSc.Mat:
     """Return a matrix from entries in owned rows and global columns; repeats add. Collective."""
+    require_petsc_index(V, "A sparse matrix, as for damping that couples nodes,")
     csr = scipy.sparse.csr_array((values, (rows, columns)), shape=_sizes(V), dtype=np.float64)
     csr.eliminate_zeros()
     arrays = (csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
