@@ -69,6 +69,20 @@ def test_a_signal_gives_a_checkpoint_and_an_exit(comm, folder, case, earlier, ho
     assert stepper.step == 40
 
 
+def test_a_loop_sees_every_step_up_to_the_checkpoint(comm, folder, earlier):
+    def wavelet(t):  # It is evaluated within a step.
+        if t > 0.1 and comm.rank == 0:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return t
+
+    system, seen = uniform(V := space(2, 2, 3)), []
+    source = wave.PointSource(V, (0.5, 0.5), wavelet)
+    stepper = wave.Dablain(system, (0, 0.4), dt=0.01, sources=[source])
+    with pytest.raises(SystemExit), io.checkpoint_on_signal(folder / "run", stepper):
+        seen.extend(stepper.step for _ in stepper)
+    assert 5 < stepper.step < 15 and seen == list(range(1, stepper.step + 1))
+
+
 def test_without_a_signal_nothing_is_written_or_changed(folder, case, earlier):
     stepper = case[0]()
     with io.checkpoint_on_signal(folder / "run", stepper, [signal.SIGTERM, signal.SIGUSR2]):
