@@ -17,19 +17,20 @@ export OPENBLAS_NUM_THREADS ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 # MPICH's idle ranks spin at full speed, and with more ranks than cores starve those that have work.
-test-serial test-mpi: export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
-test-serial test-mpi: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 100
+test-serial test-mpi test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
+test-serial test-mpi test-ranks: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 100
 
-.PHONY: help demo env test test-serial test-mpi lint docs package
+.PHONY: help demo env test test-serial test-mpi test-ranks lint docs package
 .NOTPARALLEL:
 
 help:
-	@echo "make demo      run an elastic shot on two ranks (options: ARGS=--help)"
-	@echo "make test      run the tests in serial and on three ranks (pytest's options: ARGS=...)"
-	@echo "make lint      run ruff and mypy"
-	@echo "make docs      build the manual into site/"
-	@echo "make package   build the wheel, and check it outside the checkout"
-	@echo "make env       only set up $(VENV), with all that the demos need"
+	@echo "make demo        run an elastic shot on two ranks (options: ARGS=--help)"
+	@echo "make test        run the tests in serial and on three ranks (pytest's options: ARGS=...)"
+	@echo "make test-ranks  run all features together on 16 ranks, against one (not part of make test)"
+	@echo "make lint        run ruff and mypy"
+	@echo "make docs        build the manual into site/"
+	@echo "make package     build the wheel, and check it outside the checkout"
+	@echo "make env         only set up $(VENV), with all that the demos need"
 
 env:
 	@$(BOOTSTRAP) demos
@@ -51,6 +52,10 @@ test-serial:
 test-mpi:
 	@$(BOOTSTRAP) test
 	$(RUN) $(MPIRUN) -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider $(ARGS) $(if $(ARGS),|| test $$? = 5)
+
+test-ranks:
+	@$(BOOTSTRAP) test
+	$(RUN) MPIEXEC_TIMEOUT=$(TIMEOUT) python .ci/many_ranks.py $(ARGS)
 
 lint:
 	@$(BOOTSTRAP) lint test
