@@ -73,6 +73,8 @@ def import_faults(modules):
             for depth in range(1, len(name)):
                 folder = tuple(name[:depth])
                 face = modules.get((*folder, "__init__"))
+                if module[0] == "adjoint" and folder == ("wave",):
+                    continue  # It runs the loop itself, so it may use wave's inner folders.
                 if face and folder != module[:depth] and name[depth] not in offered(face):
                     yield f"{here} imports {'.'.join(name)}, which {folder[-1]} does not offer"
 
@@ -89,7 +91,8 @@ def test_imports_run_down_the_layers_and_take_only_what_is_offered(modules):
         ("wave/_stepping/_x", "def f():\n from basix_masslump import wave", "from above"),
         ("io/_x", "import basix_masslump.meshing", "from above"),
         ("meshing/_x", "from basix_masslump import adjoint", "from above"),
-        ("adjoint/_x", "from basix_masslump.wave._systems import System", "wave does not offer"),
+        ("io/_x", "from basix_masslump.wave._systems import System", "wave does not offer"),
+        ("adjoint/_x", "from basix_masslump.wave._systems._system import System", "does not offer"),
         ("wave/_x", "from basix_masslump.wave._systems._system import System", "does not offer"),
         ("lattice", "from basix_masslump.reference import contract", "does not offer"),
         ("kernel/_x", "from mpi4py import MPI", "needs mpi4py"),
@@ -169,7 +172,7 @@ def test_elements_and_analysis_need_no_dolfinx():
     assert done.stdout.strip() == "32 ()", done.stderr
 
 
-@pytest.mark.parametrize("module", ["wave", "lattice", "io"])
+@pytest.mark.parametrize("module", ["wave", "lattice", "io", "adjoint"])
 def test_the_other_modules_say_how_to_get_dolfinx(module):
     done = python(WITHOUT_DOLFINX + f"import basix_masslump.{module}")
     assert "pip install 'basix-masslump[wheels]'" in done.stderr.splitlines()[-1]

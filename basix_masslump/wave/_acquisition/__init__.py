@@ -7,6 +7,7 @@ from basix_masslump.wave._acquisition._checks import Watch, check_reading, check
 from basix_masslump.wave._acquisition._driven import Driven
 from basix_masslump.wave._acquisition._fibre import Fibre
 from basix_masslump.wave._acquisition._moment import moment_from_cmt, moment_tensor
+from basix_masslump.wave._acquisition._quantities import Stresses
 from basix_masslump.wave._acquisition._reading import Reading
 from basix_masslump.wave._acquisition._receivers import Probe, Receivers, reading_of
 from basix_masslump.wave._acquisition._sources import (
@@ -33,6 +34,7 @@ __all__ = [
     "Ricker",
     "Sampled",
     "Source",
+    "Stresses",
     "ToneBurst",
     "Traces",
     "Watch",

@@ -3,13 +3,19 @@
 It offers materials, the media that turn them into inertia and moduli, and damping.
 """
 
-from basix_masslump.wave._medium._attenuation import Attenuation, check_attenuation, relaxing_moduli
+from basix_masslump.wave._medium._attenuation import (
+    Attenuation,
+    check_attenuation,
+    relaxing_moduli,
+    split_moduli,
+)
 from basix_masslump.wave._medium._boundaries import buried_facets
 from basix_masslump.wave._medium._damping import (
     NodalDamping,
     Sides,
     Sponge,
     exterior_sides,
+    facet_nodes,
     impedance_blocks,
     sponge,
 )
@@ -21,13 +27,15 @@ from basix_masslump.wave._medium._laws import (
     ELASTIC,
     LAME,
     SCALAR,
+    Formula,
     Law,
     christoffel,
     flux_tensors,
 )
-from basix_masslump.wave._medium._materials import Material, by_tag
+from basix_masslump.wave._medium._materials import Material, Sites, by_tag
 from basix_masslump.wave._medium._media import Evaluate, Medium, check_materials
 from basix_masslump.wave._medium._pml import PML, Layer
+from basix_masslump.wave._medium._transposes import Transpose, transpose_of
 
 __all__ = [
     "ACOUSTIC",
@@ -38,6 +46,7 @@ __all__ = [
     "SCALAR",
     "Attenuation",
     "Evaluate",
+    "Formula",
     "Grid",
     "Law",
     "Layer",
@@ -45,16 +54,21 @@ __all__ = [
     "Medium",
     "NodalDamping",
     "Sides",
+    "Sites",
     "Sponge",
+    "Transpose",
     "buried_facets",
     "by_tag",
     "check_attenuation",
     "check_materials",
     "christoffel",
     "exterior_sides",
+    "facet_nodes",
     "flux_tensors",
     "impedance_blocks",
     "part_at_shore",
     "relaxing_moduli",
+    "split_moduli",
     "sponge",
+    "transpose_of",
 ]

@@ -1,6 +1,7 @@
 """Materials of every kind: checked once, then sampled cell by cell."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -115,13 +116,18 @@ def _checked_expression(
         raise ValueError(f"{name} lives on another mesh. Interpolate it to this one first.")
     if material.ufl_shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {material.ufl_shape}.")
-    if isinstance(material, fem.Function) and not shape:
-        V, element = material.function_space, material.ufl_element()
-        tabulated = element.family_name in ("P", "custom") and not element.is_quadrature
-        plain = not (len(V.component()) or V.element.needs_dof_transformations)
-        if tabulated and plain and element.map_type == basix.MapType.identity:
-            return Nodal(V, material.x.array.astype(np.float64))
+    if isinstance(material, fem.Function) and not shape and is_tabulated(material.function_space):
+        return Nodal(material.function_space, material.x.array.astype(np.float64))
     return Symbolic(geometry, frozen(material))
+
+
+def is_tabulated(V: fem.FunctionSpace) -> bool:
+    """Return whether each component of a function is its own dofs times one table of the basis."""
+    element = V.ufl_element()
+    tabulated = element.family_name in ("P", "custom") and not element.is_quadrature
+    plain = not (len(V.component()) or V.element.needs_dof_transformations)
+    apart = V.dofmap.bs == math.prod(V.value_shape)
+    return tabulated and plain and apart and element.map_type == basix.MapType.identity
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,9 @@ It offers the stepper, its state and the stable step.
 """
 
 from basix_masslump.wave._stepping._dablain import Dablain
+from basix_masslump.wave._stepping._forcing import Forcing
+from basix_masslump.wave._stepping._loop import Loop
+from basix_masslump.wave._stepping._operators import SweptOperators, SweptVector
 from basix_masslump.wave._stepping._spectrum import (
     cell_work,
     default_step,
@@ -11,13 +14,18 @@ from basix_masslump.wave._stepping._spectrum import (
     stable_step,
     stiffness_of_cells,
 )
-from basix_masslump.wave._stepping._state import State
+from basix_masslump.wave._stepping._state import State, initial_values
 
 __all__ = [
     "Dablain",
+    "Forcing",
+    "Loop",
     "State",
+    "SweptOperators",
+    "SweptVector",
     "cell_work",
     "default_step",
+    "initial_values",
     "local_gain",
     "stable_step",
     "stiffness_of_cells",

@@ -1,6 +1,7 @@
 """A run's vectors: the way into them from the user's arrays, and back."""
 
 from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -65,6 +66,13 @@ class Loop:
                     put(values, vector, self._scale)
         scheme.start(self._in_range(now))
 
+    def start_at_rest(self, largest: Array) -> None:
+        """Leave a new loop's fields zero, also where conditions hold them at other values.
+
+        The scale will not move while no column of the forces is stronger than its `largest`.
+        """
+        self._set_scale([(largest * self._reach).max(initial=0)])
+
     def advance(self, now: Instant) -> None:
         """Take one step."""
         self._scheme.advance(self._in_range(now))
@@ -118,6 +126,32 @@ class Loop:
                 each.operators.put(values, vector, self._scale)
         self._remember(rest, self._scale)
         self._fresh = True
+
+    @property
+    def scale(self) -> float:
+        """The factor from the `vectors` to the fields, which a step may raise. Local."""
+        return self._scale
+
+    def vectors(self) -> list[tuple[Any, Vector, Vector]]:
+        """Return each field's operators, and the vectors of u and its increment. Local."""
+        operators = (each.operators for each in self._fields)
+        return list(zip(operators, _parts(self._scheme.u), _parts(self._scheme.d)))
+
+    def forces(self) -> list[Any]:
+        """Return each field's force with a memory, or None. Local."""
+        return [each.memory for each in self._fields]
+
+    def checkpoint(self) -> "Checkpoint":
+        """Return a copy of the state as the loop holds it: quicker than `unload`. Local."""
+        arrays = [x.array.copy() for _, *both in self.vectors() for x in both]
+        return Checkpoint(self._scale, arrays, self._memory(1))
+
+    def resume(self, checkpoint: "Checkpoint") -> None:
+        """Go back to a `checkpoint`."""
+        for x, array in zip((x for _, *both in self.vectors() for x in both), checkpoint.arrays):
+            x.array[:] = array
+        self._remember(checkpoint.memory, 1)
+        self._scale, self._fresh = checkpoint.scale, True
 
     def publish(self, functions: Mapping[str, fem.Function]) -> None:
         """Set the user's functions, ghosts included, to the fields of their names."""
@@ -177,6 +211,19 @@ class Loop:
             self._scheme.d.scale(old / self._scale)
             self._remember(self._memory(old / self._scale), 1)
         return now.over(self._scale)
+
+
+class Checkpoint(NamedTuple):
+    """The state of a `Loop`, in its own numbering, precision and scale."""
+
+    scale: float
+    arrays: list[np.ndarray]
+    memory: dict[str, Part]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes."""
+        return sum(x.nbytes for x in [*self.arrays, *(p.values for p in self.memory.values())])
 
 
 def _parts(x: Vector) -> tuple[Vector, ...]:

@@ -6,8 +6,16 @@ It offers the equations, and the interface through which a system is stepped.
 from basix_masslump.wave._systems._elastoacoustic import elastoacoustic
 from basix_masslump.wave._systems._equations import acoustic, anisotropic, elastic, scalar
 from basix_masslump.wave._systems._field import Discretisation, Field, Memory, Part
+from basix_masslump.wave._systems._forces import Dissipation, shares
 from basix_masslump.wave._systems._from_forms import from_forms
-from basix_masslump.wave._systems._kernel import CellPass, KernelAction, Pass, hiding, power_of_two
+from basix_masslump.wave._systems._kernel import (
+    CellPass,
+    KernelAction,
+    Pass,
+    hiding,
+    load_library,
+    power_of_two,
+)
 from basix_masslump.wave._systems._layout import Layout
 from basix_masslump.wave._systems._resolution import cell_frequencies, cell_speeds
 from basix_masslump.wave._systems._system import System, discretisation_of, held_entries
@@ -15,6 +23,7 @@ from basix_masslump.wave._systems._system import System, discretisation_of, held
 __all__ = [
     "CellPass",
     "Discretisation",
+    "Dissipation",
     "Field",
     "KernelAction",
     "Layout",
@@ -32,6 +41,8 @@ __all__ = [
     "from_forms",
     "held_entries",
     "hiding",
+    "load_library",
     "power_of_two",
     "scalar",
+    "shares",
 ]

@@ -165,7 +165,19 @@ class Assembler:
             force = Dissipation(
                 V.mesh.comm, self.rule, moduli, self._attenuation, loss, layer, axes
             )
-        return Field(name, V, cells, mass, stiffness, damping, *held, medium, self.points, force)
+        return Field(
+            name,
+            V,
+            cells,
+            mass,
+            stiffness,
+            damping,
+            *held,
+            medium,
+            self.points,
+            force,
+            rule=self.rule,
+        )
 
     def _stiffness(
         self, V: fem.FunctionSpace, medium: Medium, moduli: Evaluate, chosen: Mask, axes: Mask

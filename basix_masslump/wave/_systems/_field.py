@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from basix_masslump._types import Array, Index, Mask
+from basix_masslump.reference import Rule
 from basix_masslump.wave._medium import Medium, NodalDamping
 
 if TYPE_CHECKING:
@@ -127,6 +128,7 @@ class Field:
         points: The reference points at which K samples the moduli, if the equation is built in.
         force: What acts in place of K z, or None.
         forms: Copies of the user's forms for M and K, if the equation is their own.
+        rule: The stiffness rule, if the equation is built in and has one.
     """
 
     name: str
@@ -141,6 +143,7 @@ class Field:
     points: Array | None = None
     force: ForceLaw | None = None
     forms: tuple[ufl.Form, ...] = ()
+    rule: Rule | None = None
 
     @property
     def block(self) -> int:

@@ -4,5 +4,6 @@ It offers their `ForceLaw`. The mathematics is in `_plain.py`, and `_swept.py` d
 """
 
 from basix_masslump.wave._systems._forces._law import Dissipation
+from basix_masslump.wave._systems._forces._recursions import shares
 
-__all__ = ["Dissipation"]
+__all__ = ["Dissipation", "shares"]

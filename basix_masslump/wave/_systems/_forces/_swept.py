@@ -70,6 +70,11 @@ class SweptDissipation:
         self._others = passes[1:]
         self._layer = _Layer(law, law.layer, field, layout, stretched, dt) if stretched else None
 
+    def past(self) -> npt.NDArray:
+        """Return the vector that, with a share of z, gives attenuation's w of the next step."""
+        assert self._relaxation
+        return self._relaxation.past()
+
     def begin(self, z: npt.NDArray, y: npt.NDArray) -> None:
         """Add all cells but the main ones to y, and divide by S. No main cell has such a node."""
         if self._relaxation:
@@ -112,6 +117,11 @@ class _Relaxation:
             memory=self._memory,
             past=self._past,
         )
+
+    def past(self) -> npt.NDArray:
+        """Return the weighted sum of the present memory, which is no copy."""
+        self._library.c.sum_memory(self.struct)
+        return self._past
 
     def begin(self, z: npt.NDArray) -> None:
         """Advance the nodes that the sweep will not."""
