@@ -16,13 +16,13 @@ from helpers.meshes import CELLS, box_arrays
 from helpers.systems import mismatch, noise, owned, times
 
 
-def mapped_box(dim, n, order, transform):
-    """The shuffled unit box with cells of any order, whose nodes `transform(points)` maps."""
+def mapped_box(dim, n, order, transform, vertices=lambda x: x):
+    """The shuffled box with cells of any order. Its vertices are mapped, and then all nodes."""
     points, cells = box_arrays(dim, n)
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", CELLS[dim], order, lagrange_variant=variant)
     reference = element.basix_element.points
-    x = np.column_stack([1 - reference.sum(axis=1), reference]) @ points[cells]
+    x = np.column_stack([1 - reference.sum(axis=1), reference]) @ vertices(points)[cells]
     x = x.reshape(-1, dim)
     _, first, numbers = np.unique(x.round(9), axis=0, return_index=True, return_inverse=True)
     x, cells = transform(x[first]), numbers.reshape(len(cells), -1).astype(np.int64)

@@ -35,6 +35,7 @@ from basix_masslump.wave._systems._system import (
 )
 
 _log = logging.getLogger("basix_masslump")
+_DOUBLE = np.dtype(np.float64)
 
 
 def from_forms(
@@ -106,8 +107,9 @@ def _mass(form: ufl.Form, V: fem.FunctionSpace) -> Array:
             raise ValueError(
                 f"The mass matrix is not {wanted} in {count} of its rows. To get one that is "
                 "diagonal and positive, build the space from ml.element and integrate density * "
-                "inner(u, v) with ml.dx_mass(V), with a density that is positive at every node. "
-                "The radius of an axisymmetric problem is not: bound it from below on the axis."
+                "inner(u, v) with ml.dx_mass(V), with a density that is positive at every node."
+                + " If it is zero on an axis, bound it from below there."
+                * (wanted == "positive")
             )
     mass = mass.reshape(-1, V.dofmap.index_map_bs)
     alike = np.abs(mass - mass[:, :1]) <= _round_off(V) * mass
@@ -161,15 +163,15 @@ def _round_off(V: fem.FunctionSpace) -> float:
     return 16 * float(np.finfo(V.mesh.geometry.x.dtype).eps)
 
 
-def _probes(V: fem.FunctionSpace, dtype: npt.DTypeLike = np.float64) -> tuple[Array, Array, float]:
+def _probes(V: fem.FunctionSpace, dtype: np.dtype = _DOUBLE) -> tuple[Array, Array, float]:
     """Return two random vectors, and the relative error in a product that counts as round-off."""
     x, y = np.random.default_rng(V.mesh.comm.rank).uniform(-1, 1, (2, owned_size(V)))
-    eps = max(float(np.finfo(np.dtype(real)).eps) for real in (V.mesh.geometry.x.dtype, dtype))
+    eps = float(max(np.finfo(V.mesh.geometry.x.dtype).eps, np.finfo(dtype).eps))
     return x, y, eps**0.6
 
 
 def _symmetric(
-    name: str, action: Stiffness, V: fem.FunctionSpace, dtype: npt.DTypeLike = np.float64
+    name: str, action: Stiffness, V: fem.FunctionSpace, dtype: np.dtype = _DOUBLE
 ) -> Stiffness:
     """Return the action, unless random vectors show it to be unsymmetric or negative."""
     x, y, tolerance = _probes(V, dtype)

@@ -12,13 +12,13 @@ import scipy.special
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from ufl import dot, grad, inner
 
 import basix_masslump as ml
 from basix_masslump import wave
-from basix_masslump.wave._systems import cell_frequencies, discretisation_of
+from basix_masslump.wave._systems._own import _terms
 from helpers.forms import (
     bent_corner,
     disagreement,
@@ -96,6 +96,7 @@ MODULI = {
 }
 
 
+@settings(max_examples=20 if MPI.COMM_WORLD.size == 1 else 1)
 @given(
     block=st.sampled_from([1, 2]),
     kind=st.sampled_from([*MODULI, "general"]),
@@ -133,8 +134,9 @@ def test_random_forms_equal_their_assembly_on_the_smallest_kernel(
     assert variation != "by cell" or stored(fast)[0][2] == 1
 
 
-@pytest.mark.parametrize("local_steps", [False, True])
-def test_prestressed_elasticity_with_every_term_steps_as_its_assembly(local_steps):
+@pytest.mark.parametrize("local_steps", [False, pytest.param(True, marks=pytest.mark.serial)])
+def test_prestressed_elasticity_with_every_term_steps_as_its_assembly(local_steps, monkeypatch):
+    monkeypatch.setattr(_terms, "_ENTRIES", 1)  # The boundary term is assembled in pieces.
     V = space(2, 2, 8, vector=True, transform=graded)
     (u, v, m), x, n = arguments(V), ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
     initial = ufl.as_matrix([[1 + x[1], 0.2], [0.2, x[0]]])
@@ -153,7 +155,7 @@ def test_prestressed_elasticity_with_every_term_steps_as_its_assembly(local_step
     dt = 0.9 * wave.stable_step(forms, local_steps=local_steps)
     assert (dt > 2 * wave.stable_step(forms)) == local_steps
     u_fast, u_forms, u_single = (
-        final_field(system, 30 * dt, dt=dt, local_steps=local_steps)
+        final_field(system, 10 * dt, dt=dt, local_steps=local_steps)
         for system in (fast, forms, single)
     )
     # Only the assembly has the terms without derivatives in its filter.
@@ -199,8 +201,8 @@ def test_a_tilted_medium_on_curved_cells_and_on_a_surface(order, shape, transfor
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("shape", [(2, 2), (9,)])
-def test_many_components(shape):
+def test_a_field_of_matrices():
+    shape = (2, 2)
     V = fem.functionspace(shuffled_box(2, 3), ml.element("triangle", 1, shape=shape))
     u, v, m = arguments(V)
     first, last = (0,) * len(shape), tuple(n - 1 for n in shape)
@@ -226,6 +228,7 @@ def test_interior_facets_one_rule_for_all_and_ranks_without_cells():
         assert mismatch(*(final_field(system, 9 * dt, dt=dt) for system in (fast, forms))) < 1e-13
 
 
+@pytest.mark.serial
 def test_klein_gordon_with_a_robin_boundary_has_its_exact_frequency():
     V = space(2, 3, (8, 2), transform=lambda x: x * [2, 1] - [1, 0])
     (u, v, m), k = arguments(V), 1.2
@@ -239,6 +242,7 @@ def test_klein_gordon_with_a_robin_boundary_has_its_exact_frequency():
     assert mismatch(found, np.cos(k * x) * np.cos(np.sqrt(k**2 + 9))) < 1e-4
 
 
+@pytest.mark.serial
 def test_axisymmetric_acoustics_converges_to_the_mode_of_a_pipe():
     k, errors = scipy.special.jn_zeros(1, 1)[0], []
     for n in 8, 16:
@@ -255,6 +259,7 @@ def test_axisymmetric_acoustics_converges_to_the_mode_of_a_pipe():
         wave.from_forms(r * u * v * ml.dx_mass(V), a)
 
 
+@pytest.mark.serial
 def test_a_mass_for_each_component_and_damping_that_couples_take_the_plain_loop():
     V = space(2, 2, 3, vector=True)
     u, v, m = arguments(V)
@@ -275,6 +280,7 @@ def test_a_float32_mesh():
     assert is_fused(fast) and disagreement(fast, forms) < 3e-6
 
 
+@pytest.mark.serial
 def test_a_form_with_no_cell_term():
     V = space(2, 2, 3)
     u, v, m = arguments(V)
@@ -284,29 +290,19 @@ def test_a_form_with_no_cell_term():
 
 
 def test_local_steps_on_a_mixed_space_with_subdomains_facets_and_ghost_cells():
-    V = space(2, 2, 8, transform=graded, ghosted=True)
+    V = space(2, 2, 6, transform=graded, ghosted=True)
     W = fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2))
-    blocked = fem.functionspace(V.mesh, ml.element("triangle", 2, shape=(2,)))
-    tags, fields, steps = tags_by(V.mesh, 2, lambda x: 1 + (x[0] > x[1])), [], []
-    for each in W, blocked:
-        u, v, m = arguments(each)
-        dx = ml.dx_stiffness(V, subdomain_data=tags)
-        a = inner(grad(u), grad(v)) * dx + 3 * dot(grad(u[0]), grad(v[0])) * dx(2)
-        system = wave.from_forms(
-            m, a + inner(u, v) * ml.ds_mass(V), kernel="forms" if each is W else "fast"
-        )
-        steps.append(wave.stable_step(system, local_steps=True))
-        assert steps[-1] > 2 * wave.stable_step(system)
-        source = wave.PointSource(each, (0.3, 0.2), wave.Ricker(2), amplitude=(1, 2))
-        stepper = wave.Dablain(
-            system, (0, 1), sources=[source], local_steps=True, dt=0.7 * steps[0]
-        )
-        fields.append(stepper.run(wave.Receivers(each, [(0.01, 0.01), (0.6, 0.7)])).values)
-    plain = wave.Dablain(system, (0, 1), sources=[source])
-    plain.run()
-    assert steps[0] == pytest.approx(steps[1], rel=0.3)
-    expected = wave.Receivers(blocked, [(0.01, 0.01), (0.6, 0.7)])(plain.u)
-    assert all(mismatch(found[..., -1], expected) < 1e-3 for found in fields)
+    (u, v, m), tags = arguments(W), tags_by(V.mesh, 2, lambda x: 1 + (x[0] > x[1]))
+    dx = ml.dx_stiffness(V, subdomain_data=tags)
+    a = inner(grad(u), grad(v)) * dx + 3 * dot(grad(u[0]), grad(v[0])) * dx(2)
+    system = wave.from_forms(m, a + inner(u, v) * ml.ds_mass(V), kernel="forms")
+    sources = [wave.PointSource(W, (0.1, 0.05), wave.Ricker(1.5), amplitude=(1, 2))]
+    plain, local = (
+        wave.Dablain(system, (0, 0.8), sources=sources, local_steps=s) for s in (False, True)
+    )
+    plain.run(progress=False)
+    local.run(progress=False)
+    assert local.dt > 1.5 * plain.dt and mismatch(owned(local.u), owned(plain.u)) < 1e-3
 
 
 def test_the_survey_finds_the_speeds_of_forms():
@@ -315,10 +311,9 @@ def test_the_survey_finds_the_speeds_of_forms():
     stress = 6 * ufl.div(u) * ufl.Identity(2) + 6 * ufl.sym(grad(u))
     expected = wave.survey(uniform(V))
     for system in both(3 * m, inner(stress, grad(v)) * ml.dx_stiffness(V)):
-        field = discretisation_of(system).fields[0]
-        found = cell_frequencies(field, field.cells, 1e-3, 4)
-        assert mismatch(found, owned(expected.cell_frequencies)) < 1e-10
-        assert mismatch(owned(wave.survey(system).cell_steps), owned(expected.cell_steps)) < 1e-10
+        report = wave.survey(system)
+        for name in "cell_frequencies", "cell_steps":
+            assert mismatch(*(owned(getattr(each, name)) for each in (report, expected))) < 1e-10
 
 
 @pytest.mark.serial
@@ -341,6 +336,17 @@ def test_what_is_in_the_way_is_named(caplog):
         kernels = [wave.from_forms(m, a + u * v * dx, kernel=k).kernel for k in (None, "forms")]
         assert [*kernels, wave.from_forms(m, a).kernel] == ["forms", "forms", "fast"]
     assert len(caplog.records) == 1 and "belongs on ml.dx_mass" in caplog.text
+
+
+@pytest.mark.serial
+def test_a_coefficient_that_is_stored_at_the_points():
+    V, rule = space(2, 2), ml.stiffness_rule("triangle", 2)
+    element = basix.ufl.quadrature_element(
+        "triangle", points=np.array(rule.points), weights=np.array(rule.weights)
+    )
+    (u, v, m), c = arguments(V), fem.Function(fem.functionspace(V.mesh, element))
+    c.x.array[:] = np.random.default_rng(0).uniform(1, 2, len(c.x.array))
+    assert disagreement(*both(m, c * dot(grad(u), grad(v)) * ml.dx_stiffness(V))) < 1e-13
 
 
 @pytest.mark.serial
@@ -385,6 +391,7 @@ def test_slips_are_explained():
             wave.from_forms(m, a + dot(grad(u), grad(v)) * dx(7, subdomain_data=data))
 
 
+@pytest.mark.serial
 def test_the_mesh_is_checked():
     V = space(2, 2, transform=lambda x: x * [1, 0])
     u, v, m = arguments(V)

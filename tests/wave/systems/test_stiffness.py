@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import basix_masslump as ml
 from basix_masslump import wave
 from basix_masslump.wave._systems import discretisation_of
+from helpers.forms import disagreement
 from helpers.meshes import box_arrays, from_arrays, shuffled_box
 from helpers.messages import warns_once
 from helpers.systems import (
@@ -30,11 +31,6 @@ from helpers.systems import (
 )
 
 each_field = pytest.mark.parametrize("vector", [False, True], ids=["scalar", "elastic"])
-
-
-def disagreement(system, reference):
-    x = noise(reference)
-    return mismatch(times(system.stiffness, x), times(reference.stiffness, x))
 
 
 def general_rule(element, degree, kind=basix.QuadratureType.default):

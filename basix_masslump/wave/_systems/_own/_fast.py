@@ -29,7 +29,9 @@ def fast_action(a: ufl.Form, V: fem.FunctionSpace, dtype: np.dtype) -> KernelAct
     element, geometry = element_of(V), Geometry(V.mesh)
     if V.dofmap.bs > _MOST_COMPONENTS:
         raise Obstacle(f"its space has more than {_MOST_COMPONENTS} components")
-    gradients, nodal, coupling = [], [], []
+    gradients: list[ufl.Integral] = []
+    nodal: list[ufl.Integral] = []
+    coupling: list[ufl.Integral] = []
     rule: Rule | None = None
     for integral in a.integrals():
         orders, own = orders_of(integral), rule_of(integral)

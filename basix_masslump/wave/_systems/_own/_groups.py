@@ -31,25 +31,18 @@ def groups_of(
     for physics in known:
         basis = flux_tensors(physics, geometry.gdim)
         if comm.allreduce(all(_spans(basis, tensors, some) for some in chunks(cells)), MPI.LAND):
-            return [*_with_moduli(V, geometry, rule, tensors, dtype, cells, physics)]
-    return [*_with_tensors(V, geometry, rule, tensors, dtype, cells)]
+            break
+    else:
+        return [*_with_tensors(V, geometry, rule, tensors, dtype, cells)]
 
+    def moduli(some: Index) -> Array:
+        return _moduli(basis, tensors(some))
 
-def _with_moduli(
-    V: fem.FunctionSpace,
-    geometry: Geometry,
-    rule: Rule,
-    tensors: Tensors,
-    dtype: np.dtype,
-    cells: Index,
-    physics: str,
-) -> Iterator[Batches]:
-    basis = flux_tensors(physics, geometry.gdim)
-    for curved, some in _split(V.mesh.comm, cells, geometry.curved_cells[cells]):
+    groups = []
+    for curved, some in _split(comm, cells, geometry.curved_cells[cells]):
         tables = generate(definition_of(V), rule, physics, dtype, curved=curved)
-        yield fill_batches(
-            geometry, some, tables, dtype, rule.points, lambda c: _moduli(basis, tensors(c))
-        )
+        groups.append(fill_batches(geometry, some, tables, dtype, rule.points, moduli))
+    return groups
 
 
 def _with_tensors(

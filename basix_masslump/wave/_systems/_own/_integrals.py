@@ -65,7 +65,8 @@ def _require_bilinear(name: str, integral: ufl.Integral, arguments: list[ufl.Arg
 
 def with_subdomains(name: str, form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
     """Check the subdomains, and give them to every integral, as DOLFINx does. Collective."""
-    integrals, comm = [], V.mesh.comm
+    integrals: list[ufl.Integral] = []
+    comm = V.mesh.comm
     for kind in sorted({integral.integral_type() for integral in form.integrals()}):
         same, measure = form.integrals_by_type(kind), _MEASURES.get(kind, kind)
         given = [data for each in same if (data := each.subdomain_data()) is not None]

@@ -75,7 +75,8 @@ class Tensors:
 
 def _second_derivative(V: fem.FunctionSpace, integrand: Any, gradients: bool) -> Any:
     """Return the derivative by the test function and then by the trial function."""
-    variables, mapping = [], {}
+    variables = []
+    mapping: dict[Any, Any] = {}
     for argument in ufl.TestFunction(V), ufl.TrialFunction(V):
         pair = argument, ufl.grad(argument)
         wanted, other = pair[::-1] if gradients else pair

@@ -3,21 +3,26 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices, meshtags
 
 from basix_masslump._parallel import compile_form, local_size, owned_size, unroll
 from basix_masslump._types import Array, Index
 from basix_masslump.kernel import Library
 from basix_masslump.wave._systems._field import Stiffness
-from basix_masslump.wave._systems._forms import FormAction
+from basix_masslump.wave._systems._forms import FormAction, tagged
 from basix_masslump.wave._systems._kernel import Term, load_library
 
 #: The share of the entries above which a whole diagonal is cheaper than a list of them.
 DENSE = 0.25
+#: The entries of a facet matrix that are assembled at once, unless a vector has more.
+_ENTRIES = 2**23
 
 
 def nodal_blocks(action: Stiffness, V: fem.FunctionSpace) -> Array:
@@ -50,15 +55,32 @@ def terms_of(
         nodes, a, b = np.nonzero(blocks)
         entries = blocks[nodes, a, b], (nodes * block + a, nodes * block + b)
         matrix += scipy.sparse.csr_array(entries, shape=matrix.shape)
-    # Over all interior facets, a matrix would be several times as large as the assembled stiffness.
-    wide = [
-        i.integral_type() == "interior_facet" and i.subdomain_id() == "everywhere" for i in coupling
-    ]
-    if any(wide):
-        terms.append(_Assembled(ufl.Form([i for i, w in zip(coupling, wide) if w]), V))
-    if not all(wide):
-        matrix += _local_matrix(ufl.Form([i for i, w in zip(coupling, wide) if not w]), V)
+    for integral in coupling:
+        if (integral.integral_type(), integral.subdomain_id()) == ("interior_facet", "everywhere"):
+            # Its matrix would be several times as large as the assembled stiffness.
+            terms.append(_Assembled(ufl.Form([integral]), V))
+        else:
+            matrix = sum((_local_matrix(piece, V) for piece in _pieces(integral, V)), matrix)
     return [*terms, _Sparse(library, matrix.astype(dtype).tocoo(), block)] if matrix.nnz else terms
+
+
+def _pieces(integral: ufl.Integral, V: fem.FunctionSpace) -> list[ufl.Form]:
+    """Cut a large boundary term up: DOLFINx stores whole cells, with mostly zeros. Collective."""
+    mesh, dim, data = V.mesh, V.mesh.topology.dim, integral.subdomain_data()
+    if integral.integral_type() != "exterior_facet" or isinstance(data, list):
+        return [ufl.Form([integral])]
+    mesh.topology.create_connectivity(dim - 1, dim)
+    facets = exterior_facet_indices(mesh.topology)
+    if named := tagged(integral):
+        facets = np.intersect1d(facets, np.concatenate([*named.values()]))
+    entries = len(facets) * V.element.space_dimension**2
+    count = mesh.comm.allreduce(1 + entries // max(_ENTRIES, 2 * local_size(V)), MPI.MAX)
+    return [
+        ufl.Form(
+            [integral.reconstruct(subdomain_id=1, subdomain_data=meshtags(mesh, dim - 1, some, 1))]
+        )
+        for some in np.array_split(facets, count)
+    ]
 
 
 def _local_matrix(form: ufl.Form, V: fem.FunctionSpace) -> scipy.sparse.csr_array:
