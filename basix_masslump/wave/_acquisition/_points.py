@@ -54,7 +54,7 @@ class Points:
         """Return some of the points."""
         old, kept = self.located, chosen[self.located.mine]
         mine = (np.cumsum(chosen) - 1)[old.mine[kept]]
-        arrays = (a[kept] for a in (old.cells, old.reference, old.gradients))
+        arrays = old.cells[kept], old.reference[kept], old.gradients[kept]
         return replace(self, located=Located(old.points[chosen], mine, *arrays))
 
 

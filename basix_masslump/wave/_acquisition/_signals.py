@@ -22,7 +22,7 @@ class Signals:
 
     def __init__(self, wavelet: Wavelet | Sequence[Wavelet], delays: Array):
         wavelets = list(wavelet) if isinstance(wavelet, Sequence) else [wavelet] * len(delays)
-        if not all(map(callable, wavelets)):
+        if not all(callable(each) and not isinstance(each, type) for each in wavelets):
             raise TypeError(
                 "A wavelet is a callable of the time, such as wave.Ricker(frequency) or "
                 f"wave.Sampled(times, values), not {type(wavelet).__name__}."

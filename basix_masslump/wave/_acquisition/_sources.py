@@ -186,7 +186,7 @@ def _placed(
     in_solid = shape[-len(full := _shape(name, V.function_space, gdim)) :] == full
     if in_solid and shape == full and np.shape(point)[:-1] == (gdim,):
         # This could also be one strength for each of as many points in the fluid.
-        in_solid = solid.name == "u" and in_field(solid, point, "source").inside().all()
+        in_solid = solid.name == "u" and all(in_field(solid, point, "source").inside())
     return place(V, point, "source", cure, "u" if in_solid else "pressure")
 
 

@@ -57,8 +57,9 @@ def spectrum_of(source: object, t_span: tuple[float, float]) -> Spectrum | None:
 def _analysed(wavelet: Wavelet, start: float, end: float) -> tuple[Array, float, float] | None:
     """Return the frequencies at `_SHARES`, the energy and the onset; or None for zero."""
     first, last, step = extent(wavelet)
-    times = np.linspace(first, last, min(math.ceil((last - first) / step), 2**20) + 1)
-    values, step = wavelet(times), times[1] - times[0]
+    step = max(step, (last - first) / 2**20)
+    times = first + step * np.arange((last - first) // step + 1)
+    values = wavelet(times)
     if not (peak := np.abs(values).max()) > 0:
         return None
     onset, used = (
@@ -79,8 +80,14 @@ def spectrum_of_samples(values: Array, step: float) -> Spectrum:
 
 def _lines(values: Array, step: float) -> tuple[Array, float]:
     """Return the frequencies at `_SHARES` and the energy of one row of samples or many."""
-    # A cosine transform sees no jump at the ends, and the padding makes its lines finer.
-    rows = np.pad(np.atleast_2d(values), [(0, 0), (0, max(0, 1024 - values.shape[-1]))], "edge")
-    cumulative = np.cumsum((scipy.fft.dct(rows, norm="ortho") ** 2).sum(axis=0))
-    lines = np.searchsorted(cumulative, _SHARES * cumulative[-1])
-    return lines / (2 * len(cumulative) * step), cumulative[-1] * step
+    rows = np.atleast_2d(values)
+    energy = float((rows**2).sum() * step)
+    if np.abs(rows[:, -1]).max() > _ONSET:
+        rows = np.hstack([rows, rows[:, ::-1]])  # So that where the samples stop there is no jump.
+        length = rows.shape[1]
+    else:
+        length = max(rows.shape[1], 1024, min(8 * rows.shape[1], 2**13))  # For finer lines.
+    power = (np.abs(scipy.fft.rfft(rows, length)) ** 2).sum(axis=0)
+    power[0] /= 2
+    cumulative = np.cumsum(power)
+    return np.searchsorted(cumulative, _SHARES * cumulative[-1]) / (length * step), energy

@@ -94,7 +94,10 @@ class Sampled:
             raise ValueError("The samples must be finite, and their times must increase.")
         self._span, self._end = (t[0], t[-1]), math.inf if hold else t[-1]
         self._spline = make_interp_spline(t, y, k=min(5, len(t) - 1))
-        self._step, self._monotone = float(np.median(np.diff(t))), None
+        loud = np.flatnonzero(np.abs(y) >= 1e-6 * np.abs(y).max())
+        part = t[max(loud[0] - 1, 0) : loud[-1] + 2]
+        self._extent = (part[0], part[-1], float(np.median(np.diff(part))) / 2)
+        self._monotone = None
         if np.diff(t).max() > 1.5 * np.diff(t).min():
             self._monotone = PchipInterpolator(t, y)
             self._rings = _rings(self._spline, self._monotone, t, y)
@@ -128,7 +131,7 @@ def is_built_in(wavelet: object) -> bool:
 def extent(wavelet: object) -> tuple[float, float, float]:
     """Return when a built-in wavelet begins and ends to change, and a step that resolves it."""
     if isinstance(wavelet, Sampled):
-        return (*wavelet._span, wavelet._step / 2)
+        return wavelet._extent
     if isinstance(wavelet, ToneBurst):
         return (
             0.0,

@@ -98,10 +98,10 @@ class Forcing:
         """Return the sources at a step. Local."""
         forces, motions = (each.around(start, dt, step) for each in (self._forces, self._motions))
         self._watch.note(step, dt, forces[len(forces) // 2, self._forces.others])
-        sums = (
+        loads, moves = (
             _stencils(self._order, len(samples) // 2) @ samples for samples in (forces, motions)
         )
-        return Instant(*sums, motions[self._order // 2 - 1], motions[self._order // 2 + 1])
+        return Instant(loads, moves, motions[self._order // 2 - 1], motions[self._order // 2 + 1])
 
 
 class _Samples:

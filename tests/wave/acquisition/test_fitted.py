@@ -115,6 +115,13 @@ def test_a_fit_halves_the_error_in_smooth_ground_and_is_never_much_worse(name):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize(("degree", "n"), [(5, 10), (6, 8)])
+def test_a_fit_of_high_degree_is_no_worse_at_a_surface(degree, n):
+    cell, fitted = bench_points.rms(bench_points.errors("surface", 2, degree, n, finer=2, count=24))
+    assert (fitted < 1.05 * cell).all()
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize(("degree", "size"), [(3, 0.25), (4, 0.4)])
 def test_a_fitted_moment_follows_stokes_wherever_it_lies_in_its_cell(degree, size):
     box = lattice.create_box(MPI.COMM_WORLD, [(-1.2,) * 3, (1.2,) * 3], size)

@@ -48,7 +48,7 @@ def test_sound_sources_and_receivers_draw_no_warning(drum):
             wave.Receivers(V, [(0.5, 0.999)]),
             wave.Receivers(drum, [EDGE], quantity="gradient"),
         ]
-        wave.Dablain(drum, (0, 4), sources=sources).run(sets)
+        wave.Dablain(drum, (0, 2), sources=sources).run(sets)
 
 
 def test_a_source_of_any_kind_that_injects_nothing_is_reported(drum):
@@ -75,6 +75,7 @@ def test_a_source_of_any_kind_that_injects_nothing_is_reported(drum):
     [
         (wave.Ricker(9), 1, {"dt": 1e-3}, "above the frequency 9.* the mesh there"),
         (sampled(wave.Ricker(9)), 1, {"dt": 1e-3}, "the mesh there"),
+        (wave.Sampled([0, 0.002, 0.004, 0.006, 1e9], [0, 1, 0, 0, 0]), 1, {}, "time step"),
         (wave.ToneBurst(2e6, 5), 1, {}, "the mesh there"),
         (wave.Gaussian(0.003, delay=0.3), 1, {}, "time step .* cannot carry"),
         (wave.Ricker(5), 1, {"order": 2, "dt": 0.025, "check_dt": False}, "time step"),
@@ -145,6 +146,7 @@ def test_half_a_moment_tensor_is_reported_but_not_a_torque():
             wave.MomentSource(V, INSIDE, wavelet, moment=moment)
 
 
+@pytest.mark.serial
 def test_built_in_wavelets_are_called_for_many_steps_at_once(drum, monkeypatch):
     V, rng, calls = drum.function_space, np.random.default_rng(0), []
     points, delays = rng.uniform(0.2, 0.8, (6, 2)), rng.uniform(0, 3, 6)

@@ -41,7 +41,7 @@ class Design:
 
 #: By dimension and degree, the radius and the wavelength, found by trial on elastic waves.
 _DESIGNS = {
-    2: [(4.7, 16.0), (3.1, 6.0), (2.8, 3.1), (2.1, 2.1), (2.1, 1.7), (1.9, 1.4)],
+    2: [(4.7, 16.0), (3.1, 6.0), (2.8, 3.1), (2.1, 2.1), (1.9, 1.4), (1.7, 1.0)],
     3: [(4.7, 20.0), (3.1, 5.5), (2.45, 3.2), (2.05, 2.2)],
 }
 #: By what share the material may differ from a cubic.
