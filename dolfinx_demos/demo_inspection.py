@@ -56,16 +56,17 @@ def in_contact(args: argparse.Namespace, burst: wave.ToneBurst) -> tuple:
     V = fem.functionspace(mesh, element)
     v, face, push = ufl.TestFunction(V), ml.ds_mass(V, subdomain_data=facets)(3), fem.Function(V)
     push.interpolate(lambda x: np.outer([0, 1], grip(x)))
+    source: wave.Load | wave.Driven
     if args.drive == "traction":
         # A soft probe presses on the wall, and reads how far its face moves.
         bcs, source = [], wave.Load(PRESSURE * ufl.dot(push, v) * face, burst)
-        probe = wave.Probe(ufl.dot(push, v) / AREA * face, names=["displacement (m)"])
+        probe = wave.Probe(ufl.dot(push, v) / AREA * face, names=["mean displacement (m)"])
     else:
         # A stiff one moves the wall, and reads the stress on its face.
         held = fem.locate_dofs_geometrical(V, lambda x: (abs(x[0]) < RADIUS) & (x[1] < 1e-9))
         bcs = [fem.dirichletbc(push, held)]
         source = wave.Driven(bcs[0], lambda t: STROKE * burst(t))
-        probe = wave.Probe(stress(v)[1, 1] * push[1] / AREA * face, names=["stress (Pa)"])
+        probe = wave.Probe(stress(v)[1, 1] * push[1] / AREA * face, names=["mean stress (Pa)"])
     system = wave.elastic(V, density=DENSITY, vp=VP, vs=VS, bcs=bcs, absorbing=facets.find(2))
     return system, source, probe, lambda stepper: stress(stepper.u)
 
@@ -90,7 +91,7 @@ def immersed(args: argparse.Namespace, burst: wave.ToneBurst) -> tuple:
     mean = push / AREA * ufl.TestFunction(Q) * ml.ds_mass(Q, subdomain_data=facets)(3)
     strength = AREA * PRESSURE * 2 * np.pi * args.frequency / (WATER * SOUND)
     source = wave.Load(mean, lambda t: strength * burst(t))
-    probe = wave.Probe(mean, names=["pressure (Pa)"])
+    probe = wave.Probe(mean, names=["mean pressure (Pa)"])
     solid.interpolate(lambda x: x[1] > 0)
     return system, source, probe, lambda s: solid * stress(s.u) - (1 - solid) * s.pressure * EYE
 
@@ -110,7 +111,7 @@ def echoes(scan: wave.Traces, length: float, delay: float) -> np.ndarray:
 def plot(scan: wave.Traces, frames: dict, length: float, delay: float) -> Figure:
     """Draw frames, which are rows of x, y and stress, over the A-scan."""
     figure = Figure(figsize=(13, 6), layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=[1, 1.1])
+    upper, lower = np.ravel(figure.subfigures(2, height_ratios=[1, 1.1]))
     limit = 0.5 * max(abs(rows[:, 2]).max() for rows in frames.values()) / 1e3
     line = np.linspace(-WIDTH / 2, WIDTH / 2, 400)
     panels = upper.subplots(1, len(frames), sharey=True)
@@ -119,7 +120,9 @@ def plot(scan: wave.Traces, frames: dict, length: float, delay: float) -> Figure
         image = panel.tripcolor(
             x, y, values, shading="gouraud", cmap="RdBu_r", clim=(-limit, limit)
         )
-        panel.fill_between(1e3 * line, 1e3 * back_wall([line]), 1e3 * THICKNESS + 1, color="0.3")
+        panel.fill_between(
+            1e3 * line, 1e3 * back_wall(line[None]), 1e3 * THICKNESS + 1, color="0.3"
+        )
         panel.plot([-1e3 * RADIUS, 1e3 * RADIUS], [y.min()] * 2, "k", linewidth=5, clip_on=False)
         panel.set(title=f"{1e6 * t:.1f} µs", xlabel="x (mm)", aspect="equal")
         panel.set(xlim=1e3 * line[[0, -1]], ylim=(1e3 * THICKNESS + 1, y.min()))
@@ -130,7 +133,7 @@ def plot(scan: wave.Traces, frames: dict, length: float, delay: float) -> Figure
     for name, depth in (("pit", THICKNESS - PIT), ("back wall", THICKNESS)):
         arrival = 1e6 * (2 * (delay + depth / VP) + np.array([0, length]))
         axes.axvspan(*arrival, color="C1" if name == "pit" else "C0", alpha=0.2, label=name)
-    axes.set(xlabel="time (µs)", ylabel=f"mean {scan.names[0]}", title="A-scan")
+    axes.set(xlabel="time (µs)", ylabel="".join(scan.names or ()), title="A-scan")
     if delay:  # Most of the sound returns from the front wall, and dwarfs the rest.
         late = scan.times > 2 * delay + 1.5 * length
         axes.set_ylim(3 * abs(scan.values[0, 0, late]).max() * np.array([-1, 1]))

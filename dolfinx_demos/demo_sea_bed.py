@@ -51,11 +51,11 @@ def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[wave.Traces
 def plot(model: marine.Model, pressure: wave.Traces, velocity: wave.Traces) -> Figure:
     """Draw vs with the source and the receivers, over their gathers."""
     figure = Figure(figsize=(12, 9), layout="constrained")
-    upper, lower = figure.subfigures(2)
+    upper, lower = np.ravel(figure.subfigures(2))
     section = upper.subplots()
     marine.draw_model(section, model.vs, "vs (m/s)")
     section.plot(*pressure.points[::8].T / 1e3, "w.", *velocity.points[::8].T / 1e3, "wv")
-    section.plot(*np.divide(pressure.source, 1e3), "r*", markersize=14, clip_on=False)
+    section.plot(*np.asarray(pressure.source) / 1e3, "r*", markersize=14, clip_on=False)
     panels = lower.subplots(1, 3, sharey=True)
     marine.draw_gather(panels[0], pressure, "streamer: pressure")
     marine.draw_gather(panels[1], velocity, "sea bed: vertical velocity", 1)
