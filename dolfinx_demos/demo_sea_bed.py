@@ -23,10 +23,9 @@ TOW_DEPTH, GROUP_SPACING = 15.0, 25.0
 
 def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[wave.Traces, wave.Traces]:
     """Return the pressure on the streamer, and the velocity of the sea bed."""
-    # Water is where vs is 0. The sea bed lies half a sample under the last of it in each column.
-    vp, vs, density, box = model
-    x, z = vs.axes
-    bed = wave.Grid(z[(vs.values > 0).argmax(axis=1)] + args.spacing / 2, axes=[x])
+    vp, vs, density, box, bed = model
+    if bed is None:
+        raise SystemExit("error: the model needs water, where vs is 0, along its whole top.")
 
     # Cell faces follow the sea bed. The cells follow the S wavelength, or in water that of sound.
     element, highest = ml.element("triangle", args.degree, shape=(2,)), 2.5 * args.frequency
@@ -39,8 +38,8 @@ def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[wave.Traces
     report(wave.survey(system))
 
     # The geophones are dug in, since water slips along the bed: on it there are two displacements.
-    gun = wave.PointSource(system, (0.4 * x[-1], -TOW_DEPTH), wave.Ricker(args.frequency))
-    line = np.arange(0.05 * x[-1], 0.95 * x[-1], GROUP_SPACING)
+    gun = wave.PointSource(system, (0.4 * box[1, 0], -TOW_DEPTH), wave.Ricker(args.frequency))
+    line = np.arange(0.05 * box[1, 0], 0.95 * box[1, 0], GROUP_SPACING)
     streamer = wave.Receivers(system, [(at, -TOW_DEPTH) for at in line], quantity="pressure")
     geophones = wave.Receivers(system, np.column_stack([line, bed([line]) - 1]))
     stepper = wave.Dablain(system, (0, args.end), sources=[gun], local_steps=True)
@@ -67,7 +66,7 @@ def plot(model: marine.Model, pressure: wave.Traces, velocity: wave.Traces) -> F
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the shot, and write its traces and their picture."""
     parser = argparse.ArgumentParser(description=__doc__)
-    marine.add_options(parser, frequency=6.0, end=4.0)
+    marine.add_options(parser, frequency=5.0, end=4.0)
     args = parser.parse_args(argv)
     records = [args.output / "streamer.sgy", args.output / "sea_bed.sgy"]
     for record in records:

@@ -25,11 +25,11 @@ TOW_DEPTH, GROUP_SPACING, NEAR_OFFSET = 15.0, 25.0, 100.0
 def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[list, dolfinx.mesh.Mesh]:
     """Return the pressure on the streamer, shot by shot, and the mesh."""
     # A Ricker wavelet reaches 2.5 times its peak frequency. The cells follow that wavelength, and
-    # four more lie outside the model, where the waves are absorbed.
-    element = ml.element("triangle", args.degree)
-    highest = 2.5 * args.frequency
+    # their faces the sea bed. Four more cells lie outside the model, where waves are absorbed.
+    element, highest = ml.element("triangle", args.degree), 2.5 * args.frequency
+    interfaces = [model.bed] if model.bed else []
     mesh, _, facets = meshing.for_waves(
-        MPI.COMM_WORLD, model.box, model.vp, highest, element, pml=4
+        MPI.COMM_WORLD, model.box, model.vp, highest, element, interfaces=interfaces, pml=4
     )
 
     # The pressure vanishes on the sea's surface, whose tag is 1. That gives each wave its ghost.
@@ -46,7 +46,8 @@ def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[list, dolfi
     for x in np.linspace(0.4, 0.95, args.shots) * width:
         gun = wave.PointSource(system, (x, -TOW_DEPTH), wave.Ricker(args.frequency))
         streamer = wave.Receivers(system, [(x - offset, -TOW_DEPTH) for offset in offsets])
-        shots.append(wave.Dablain(system, (0, args.end), sources=[gun]).run(streamer))
+        stepper = wave.Dablain(system, (0, args.end), sources=[gun], local_steps=True)
+        shots.append(stepper.run(streamer))
     return shots, mesh
 
 
@@ -70,7 +71,7 @@ def plot(model: marine.Model, shots: list[wave.Traces], triangles: np.ndarray) -
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the survey, and write its shots and their picture."""
     parser = argparse.ArgumentParser(description=__doc__)
-    marine.add_options(parser, frequency=8.0, end=3.5)
+    marine.add_options(parser, frequency=7.0, end=3.5)
     parser.add_argument("--shots", type=int, default=4, help="the number of shots (4)")
     args = parser.parse_args(argv)
     if args.shots < 1:

@@ -14,12 +14,13 @@ from support.measurements import positive
 
 
 class Model(NamedTuple):
-    """Grids in SI units over x and the height above the sea, and the corners that they span."""
+    """Grids in SI units over x and the height above the sea, their corners, and the sea bed."""
 
     vp: wave.Grid
     vs: wave.Grid
     density: wave.Grid
     box: np.ndarray
+    bed: wave.Grid | None
 
 
 def add_options(parser: argparse.ArgumentParser, *, frequency: float, end: float) -> None:
@@ -63,7 +64,10 @@ def load(args: argparse.Namespace, *, elastic: bool) -> Model:
         except (OSError, ValueError) as error:
             raise SystemExit(f"error: {error}" if MPI.COMM_WORLD.rank == 0 else 1) from error
     x, z = vp.axes
-    return Model(vp, vs, density, np.array([(x[0], z[-1]), (x[-1], z[0])]))
+    # The sea bed lies half a sample above the first of each column that is not water.
+    first = (vs.values > 0 if elastic else vp.values != vp.values[0, 0]).argmax(axis=1)
+    bed = wave.Grid(z[first] + args.spacing / 2, axes=[x]) if first.min() > 1 else None
+    return Model(vp, vs, density, np.array([(x[0], z[-1]), (x[-1], z[0])]), bed)
 
 
 def _synthetic(spacing: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
