@@ -121,8 +121,7 @@ def compare(folder: Path) -> bool:
         for name, expected in whole.items():
             # An array that stayed zero has shown nothing, and fails as NaN.
             error = np.abs(broken[name] - expected).max() / np.abs(expected).max()
-            # Snapshots are stored in single precision.
-            good = error <= (max(tolerance, 1e-6) if name.startswith("frames") else tolerance)
+            good = error <= tolerance
             print(f"{dtype}  {name:<58}{error:9.1e}{'' if good else '  DIFFERS'}")
             agree &= bool(good)
     return agree
