@@ -17,7 +17,7 @@ from dolfinx import fem
 from dolfinx.io import XDMFFile
 
 import basix_masslump as ml
-from basix_masslump import io, lattice, meshing, wave
+from basix_masslump import adjoint, io, lattice, meshing, wave
 from helpers.meshes import shuffled_box
 from helpers.systems import boundary, bump, mismatch, noise, space, times, uniform
 
@@ -126,6 +126,15 @@ def attenuation_and_pml(V, folder):
     shot(uniform(V, attenuation=wave.Attenuation((1, 4), q=30), pml=layer))
 
 
+def gradient(V, folder):
+    vp = wave.Grid(np.full((2, 2), 2.0), origin=(0, 0), spacing=1)
+    system = wave.elastic(V, density=1, vp=vp, vs=1)
+    source = wave.PointSource(system, POINTS[0], wave.Ricker(2), amplitude=(1, 0))
+    misfit = adjoint.least_squares(wave.Traces([0, 1], POINTS, np.ones((2, 2, 2))))
+    receivers = wave.Receivers(system, POINTS)
+    adjoint.gradient(system, (0, 0.02), [source], receivers, misfit, wrt=("vp", "vs"))
+
+
 def checkpoints(V, folder):
     stepper = shot(uniform(V))
     with io.checkpoint_on_signal(folder / "run", stepper):
@@ -159,7 +168,7 @@ def groups_of_ranks(V, folder):
 
 
 JOBS = [matrices, equations, figures, fused_loop, own_forms, acquisition, fluid_and_solid]
-JOBS += [attenuation_and_pml, checkpoints, snapshots, meshes, groups_of_ranks]
+JOBS += [attenuation_and_pml, gradient, checkpoints, snapshots, meshes, groups_of_ranks]
 
 
 @pytest.mark.parametrize("job", [*JOBS, pytest.param(mesher, marks=pytest.mark.gmsh)])
