@@ -21,8 +21,16 @@ def bent(x):
     return x + 0.05 * np.sin(3 * x[:, ::-1] + x.sum(axis=1, keepdims=True))
 
 
+def bent_tip(x):
+    """Bend so few cells of the graded box that one of three ranks has none.
+
+    None may be bent by less than 1e-9 of its size, which the kernel takes for straight.
+    """
+    return bent_corner(50 * x) / 50
+
+
 def on_a_hill(x):
-    return np.column_stack([x, 0.5 * x[:, 0] + bent_corner(x)[:, 1]])
+    return np.column_stack([x, 0.5 * x[:, 0] + bent_tip(x)[:, 1]])
 
 
 def counts(system):
@@ -51,7 +59,7 @@ def test_curved_cells_equal_forms(dim, order, physics, dtype, comm):
 
 @pytest.mark.parametrize(("case", "local_steps"), [("elastic", True), ("surface", False)])
 def test_the_fused_loop_steps_straight_and_curved_cells_as_forms_do(case, local_steps, comm):
-    shape = on_a_hill if case == "surface" else bent_corner
+    shape = on_a_hill if case == "surface" else bent_tip
     mesh = mapped_box(2, 8, 2, shape, vertices=graded)
     V = space(2, 2, mesh=mesh, vector=case == "elastic")
     fast, forms = (varying(V, absorbing=boundary(mesh), kernel=k) for k in ("fast", "forms"))
