@@ -132,4 +132,5 @@ def _map(path: Path, variable: Any) -> npt.NDArray | None:
             with scipy.io.netcdf_file(path, mmap=True) as classic:
                 return classic.variables[variable.name].data
         except ValueError as error:
-            raise EOFError(str(error)) from error
+            fault = str(error)  # Its traceback would keep the file, to warn when it is collected.
+    raise EOFError(fault)

@@ -1,5 +1,6 @@
 """Gridded models in every format, written by the field's own libraries."""
 
+import gc
 import mmap
 
 import netCDF4
@@ -150,11 +151,13 @@ def test_errors_name_the_file_and_the_cure(tmp_path, write, name, options, messa
         (lambda p: write_netcdf(p, "NETCDF3_CLASSIC"), "vp.nc"),
     ],
 )
-def test_truncated_files_are_refused(tmp_path, write, name):
+def test_truncated_files_are_refused(tmp_path, write, name, recwarn):
     write(path := tmp_path / name)
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(ValueError, match="truncated"):
         io.read_grid(path, **PLACE)
+    gc.collect()
+    assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
 
 
 def test_every_rank_refuses_a_compressed_grid_that_cannot_fit(folder, comm):
