@@ -13,7 +13,7 @@ from basix_masslump._parallel import collective_errors, compile_form, local_size
 from basix_masslump._types import Array, Index
 from basix_masslump.wave._acquisition._points import Points, in_field, mesh_comm, place
 from basix_masslump.wave._acquisition._quantities import product
-from basix_masslump.wave._acquisition._signals import Signals, Wavelet
+from basix_masslump.wave._acquisition._wavelets import Signals, Wavelet
 from basix_masslump.wave._systems import System, discretisation_of
 
 

@@ -10,9 +10,8 @@ import numpy as np
 import scipy.fft
 
 from basix_masslump._types import Array
-from basix_masslump.wave._acquisition._signals import Wavelet
 from basix_masslump.wave._acquisition._sources import signals_of
-from basix_masslump.wave._acquisition._wavelets import Sampled, extent
+from basix_masslump.wave._acquisition._wavelets import Sampled, Wavelet, extent
 
 #: The shares of the power at which a spectrum is tabulated.
 _SHARES = (np.arange(100) + 0.5) / 100

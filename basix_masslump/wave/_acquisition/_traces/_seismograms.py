@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from basix_masslump._parallel import require
-from basix_masslump.wave._acquisition._components import geographic, labels
+from basix_masslump.wave._acquisition._traces._components import geographic, labels
 
 if TYPE_CHECKING:
-    from basix_masslump.wave._acquisition._traces import Traces
+    from basix_masslump.wave._acquisition._traces._series import Traces
 
 #: SEED's band codes, each with the lowest sampling rate that gets it.
 _BANDS = {"F": 1000, "C": 250, "H": 80, "B": 10, "M": 1.5, "L": 0.3, "V": 0.03, "U": 0}

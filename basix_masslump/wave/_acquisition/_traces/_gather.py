@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from basix_masslump._parallel import require
-from basix_masslump.wave._acquisition._components import labels
+from basix_masslump.wave._acquisition._traces._components import labels
 
 if TYPE_CHECKING:
-    from basix_masslump.wave._acquisition._traces import Traces
+    from basix_masslump.wave._acquisition._traces._series import Traces
 
 #: The most receivers that are drawn as wiggles, and that have their names written.
 _WIGGLES, _NAMES = 60, 25

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from basix_masslump._types import Array
-from basix_masslump.wave._acquisition._wavelets import is_built_in
+from basix_masslump.wave._acquisition._wavelets._shapes import is_built_in
 
 Wavelet = Callable[[Any], Any]
 

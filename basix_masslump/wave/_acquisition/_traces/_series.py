@@ -10,9 +10,9 @@ import numpy as np
 
 from basix_masslump._parallel import require_memory
 from basix_masslump._types import Array
-from basix_masslump.wave._acquisition._components import QUANTITIES, geographic
-from basix_masslump.wave._acquisition._gather import plot_gather
-from basix_masslump.wave._acquisition._seismograms import from_stream, to_stream
+from basix_masslump.wave._acquisition._traces._components import QUANTITIES, geographic
+from basix_masslump.wave._acquisition._traces._gather import plot_gather
+from basix_masslump.wave._acquisition._traces._seismograms import from_stream, to_stream
 
 # SciPy's signal and interpolation modules are slow to load, so the methods import them.
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from basix_masslump.wave._acquisition._traces import Traces
+    from basix_masslump.wave._acquisition._traces._series import Traces
 
 _VECTOR = {2: "x y", 3: "x y z"}
 _SYMMETRIC = {2: "xx yy xy", 3: "xx yy zz yz xz xy"}
