@@ -10,18 +10,21 @@ from basix_masslump import _parallel  # noqa: F401
 from basix_masslump.wave._acquisition import (
     Driven,
     Fibre,
+    Gaussian,
     Load,
     MomentSource,
     PointSource,
     Probe,
     Receivers,
+    Ricker,
+    Sampled,
     Source,
+    ToneBurst,
+    Traces,
     moment_from_cmt,
     moment_tensor,
     on_surface,
 )
-from basix_masslump.wave._acquisition._traces import Traces
-from basix_masslump.wave._acquisition._wavelets import Gaussian, Ricker, Sampled, ToneBurst
 from basix_masslump.wave._medium import PML, Attenuation, Grid, buried_facets, by_tag, sponge
 from basix_masslump.wave._stepping import Dablain, State, stable_step
 from basix_masslump.wave._survey import Survey, survey

@@ -19,18 +19,23 @@ from basix_masslump.wave._acquisition._sources import (
 )
 from basix_masslump.wave._acquisition._surface import on_surface
 from basix_masslump.wave._acquisition._traces import Traces
+from basix_masslump.wave._acquisition._wavelets import Gaussian, Ricker, Sampled, ToneBurst
 
 __all__ = [
     "Driven",
     "Fibre",
+    "Gaussian",
     "Load",
     "MomentSource",
     "PointSource",
     "Probe",
     "Reading",
     "Receivers",
+    "Ricker",
+    "Sampled",
     "Source",
     "Stresses",
+    "ToneBurst",
     "Traces",
     "Watch",
     "check_reading",
