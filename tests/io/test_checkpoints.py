@@ -327,6 +327,26 @@ def test_traces_that_the_user_has_changed_are_stored_as_recorded(
         assert np.array_equal(second.traces.values, true) and (traces.values == 7).all()
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")  # The layer is too thin.
+def test_a_fluid_attenuation_and_a_layer_resume_on_other_ranks(comm, folder):
+    def stepper(comm, edge=0.5):
+        V = space(2, 2, 4, vector=True, comm=comm, jitter=0)
+        options = {"attenuation": wave.Attenuation((1, 4), q=20), "density": 1, "vp": 2}
+        options["pml"] = edge and wave.PML([(-1, -1), (edge, 2)], 2)
+        system = wave.elastoacoustic(V, vs=lambda x: 1.0 * (x[1] < 0.5), **options)
+        receivers = wave.Receivers(system, [(0.4, 0.3), (0.4, 0.6)], quantity="pressure")
+        return wave.Dablain(system, (0, 0.3), dt=0.01, u0=bump(V)), receivers
+
+    (first, receivers), (second, _) = stepper(comm), stepper(MPI.COMM_SELF)
+    first.run(receivers, until=0.15)
+    io.write_checkpoint(folder / "run", first)
+    io.read_checkpoint(folder / "run", second)
+    assert mismatch(second.run().values, first.run().values) < 1e-12
+    for edge, message in (None, "it has .*layer cells x"), (0.75, "layer cells x' covers 8 cells"):
+        with pytest.raises(ValueError, match=f"from other physics.*{message}"):
+            io.read_checkpoint(folder / "run", stepper(comm, edge)[0])
+
+
 def test_a_step_that_the_stepper_cannot_take_is_refused_by_cause(folder):
     V = space(2, 2, 8, transform=lambda x: x**3)
     system = uniform(V)

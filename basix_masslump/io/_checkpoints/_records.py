@@ -45,7 +45,8 @@ def idle(stepper: "wave.Dablain") -> None:
 def pack_traces(comm: MPI.Comm, state: "wave.State") -> tuple[Any, dict[str, Array]]:
     """Return the header's entry for the traces, and this rank's rows of them. Collective."""
     rank, traces = _only_rank(comm, state.traces), state.traces
-    entry, arrays = None, {}
+    entry = None
+    arrays: dict[str, Array] = {}
     if comm.rank == (rank or 0) and traces is not None:
         sets = traces if isinstance(traces, list) else [traces]
         entry = {

@@ -40,7 +40,8 @@ def checkpoint_on_signal(
     comm = space_of(stepper, "checkpoint_on_signal").mesh.comm
     check_writable(path, comm)
     received: list[int] = []
-    running, several = True, isinstance(signals, Iterable) and not isinstance(signals, str)
+    numbers: Iterable[Any] = [signals] if isinstance(signals, int | str) else signals
+    running = True
 
     def note(number: int, frame: Any) -> None:
         received.append(number)
@@ -49,7 +50,7 @@ def checkpoint_on_signal(
 
     with contextlib.ExitStack() as handlers:
         with collective_errors(comm):
-            for number in signals if several else [signals]:
+            for number in numbers:
                 handlers.callback(signal.signal, number, _install(number, note))
         with contextlib.suppress(_Signalled):
             yield

@@ -43,7 +43,7 @@ class _Stretch(NamedTuple):
 
 
 def write_file(
-    comm: MPI.Comm, path: PathLike, header: dict[str, Any], arrays: Mapping[str, Array]
+    comm: MPI.Intracomm, path: PathLike, header: dict[str, Any], arrays: Mapping[str, Array]
 ) -> None:
     """Write a draft, read it back, and only then put it in the place of `path`. Collective.
 
@@ -99,7 +99,7 @@ def _write(file: MPI.File, offset: int, values: npt.NDArray) -> None:
 
 
 @contextlib.contextmanager
-def _opened(comm: MPI.Comm, draft: Path, path: PathLike) -> Iterator[MPI.File]:
+def _opened(comm: MPI.Intracomm, draft: Path, path: PathLike) -> Iterator[MPI.File]:
     """Open the draft on all ranks, and bring it to the disk if the block succeeds."""
     with _errors(comm, path):
         try:
