@@ -50,7 +50,7 @@ def leaks(job, folder, collect=False):
     """Return what is left of a job and its mesh. The counts are exact, so one call shows a leak."""
     # PETSc and MPI-IO each take a communicator for good when they are first used.
     io.write_checkpoint(folder / "first", wave.Dablain(uniform(space(2, 2, 2)), (0, 1), dt=0.01))
-    gc.collect()
+    gc.freeze()  # What exists now is neither counted nor collected.
     gc.disable()
     try:
         communicators, objects = free_communicators(), petsc_objects()
@@ -65,6 +65,7 @@ def leaks(job, folder, collect=False):
         found["communicators"] = communicators - free_communicators()
     finally:
         gc.enable()
+        gc.unfreeze()
     found = {name: MPI.COMM_WORLD.allreduce(count, MPI.MAX) for name, count in found.items()}
     return {name: count for name, count in found.items() if count}
 

@@ -15,6 +15,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -29,8 +30,9 @@ from basix_masslump import adjoint, io, meshing, wave
 
 comm = MPI.COMM_SELF
 #: A job takes a space and a folder, prepares what is not to be measured, and returns the rest.
-Job = Callable[[fem.FunctionSpace, Path], Callable[[], object]]
-MATERIALS = {"density": 1, "vp": 2, "vs": 1}
+Work = Callable[[], Any]
+Job = Callable[[fem.FunctionSpace, Path], Work]
+MATERIALS: dict[str, Any] = {"density": 1, "vp": 2, "vs": 1}
 ELEMENT = ml.element("tetrahedron", 2, shape=(3,))
 
 
@@ -48,30 +50,30 @@ def cell_count(V: fem.FunctionSpace) -> int:
     return V.mesh.topology.index_map(3).size_global
 
 
-def started(system: wave.System, **options) -> wave.Dablain:
+def started(system: wave.System, **options: Any) -> wave.Dablain:
     """Return a stepper of five steps. The estimate of the stable step is left out."""
     return wave.Dablain(system, (0, 5e-4), dt=1e-4, check_dt=False, **options)
 
 
-def elastic(V, folder):
+def elastic(V: fem.FunctionSpace, folder: Path) -> Work:
     """What the other jobs add to."""
     return lambda: started(wave.elastic(V, **MATERIALS))
 
 
-def fitted_points(V, folder):
+def fitted_points(V: fem.FunctionSpace, folder: Path) -> Work:
     """One receiver for each thousand cells."""
     system = wave.elastic(V, **MATERIALS)
     points = np.random.default_rng(0).uniform(0.1, 0.9, (1 + cell_count(V) // 1000, 3))
     return lambda: wave.Receivers(system, points)
 
 
-def local_steps(V, folder):
+def local_steps(V: fem.FunctionSpace, folder: Path) -> Work:
     """The choice of the cells, and their operators."""
     system = wave.elastic(V, **MATERIALS)
     return lambda: started(system, local_steps=True)
 
 
-def curved_cells(V, folder):
+def curved_cells(V: fem.FunctionSpace, folder: Path) -> Work:
     """Second-order cells, which all bend."""
     element = basix.ufl.element("Lagrange", "tetrahedron", 2, shape=(3,))
     nodes = fem.functionspace(V.mesh, element)
@@ -81,7 +83,7 @@ def curved_cells(V, folder):
     return elastic(fem.functionspace(mesh, ELEMENT), folder)
 
 
-def own_forms(V, folder):
+def own_forms(V: fem.FunctionSpace, folder: Path) -> Work:
     """A stiffness with a coefficient, on the fast kernel."""
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     m = ufl.inner(u, v) * ml.dx_mass(V)
@@ -89,56 +91,60 @@ def own_forms(V, folder):
     return lambda: started(wave.from_forms(m, a, kernel="fast"))
 
 
-def grid(V, folder):
+def grid(V: fem.FunctionSpace, folder: Path) -> Work:
     """A speed with about eight samples for each cell."""
     n = round(2 * cell_count(V) ** (1 / 3))
     values = np.random.default_rng(0).uniform(2, 2.1, (n, n, n))
     vp = functools.partial(wave.Grid, values, origin=(0, 0, 0), spacing=1 / (n - 1))
-    return lambda: started(wave.elastic(V, **MATERIALS | {"vp": vp()}))
+    return lambda: started(wave.elastic(V, density=1, vp=vp(), vs=1))
 
 
-def for_waves(V, folder):
+def for_waves(V: fem.FunctionSpace, folder: Path) -> Work:
     """A mesh with about as many cells as the space has."""
     corners, mesh = [(0, 0, 0), (1, 1, 1)], functools.partial(meshing.for_waves, comm)
     frequency = 1.27 * (cell_count(V) / 1000) ** (1 / 3)
     return lambda: mesh(corners, 1, frequency, ELEMENT).mesh
 
 
-def attenuation(V, folder):
+def attenuation(V: fem.FunctionSpace, folder: Path) -> Work:
     """A band of a decade."""
     loss = wave.Attenuation((1, 10), qp=60, qs=30)
     return lambda: started(wave.elastic(V, **MATERIALS, attenuation=loss))
 
 
-def pml(V, folder):
+def pml(V: fem.FunctionSpace, folder: Path) -> Work:
     """A layer of fixed thickness on five sides."""
     layer = wave.PML([(0.25, 0.25, 0.25), (0.75, 0.75, 2)], 2)
     return lambda: started(wave.elastic(V, **MATERIALS, pml=layer))
 
 
-def elastoacoustic(V, folder):
+def elastoacoustic(V: fem.FunctionSpace, folder: Path) -> Work:
     """Water on a solid."""
-    materials = MATERIALS | {"vs": lambda x: 1.0 * (x[2] < 0.5)}
-    return lambda: started(wave.elastoacoustic(V, **materials))
+    return lambda: started(wave.elastoacoustic(V, density=1, vp=2, vs=lambda x: 1.0 * (x[2] < 0.5)))
 
 
-def gradient(V, folder):
+def gradient(V: fem.FunctionSpace, folder: Path) -> Work:
     """Five steps forwards and back."""
     vp = wave.Grid(np.full((8, 8, 8), 2.0), origin=(0, 0, 0), spacing=1 / 7)
-    system = wave.elastic(V, **MATERIALS | {"vp": vp})
+    system = wave.elastic(V, density=1, vp=vp, vs=1)
     source = wave.PointSource(V, (0.3, 0.3, 0.3), np.cos, amplitude=(1, 0, 0))
     shot = system, (0, 5e-4), [source], wave.Receivers(V, [(0.3, 0.3, 0.31)])
-    options = {"wrt": "vp", "dt": 1e-4, "check_dt": False}
+    options: dict[str, Any] = {"wrt": "vp", "dt": 1e-4, "check_dt": False}
     return lambda: adjoint.gradient(*shot, lambda t: (t.values.sum(), t.values**0), **options)
 
 
-def checkpoint(V, folder):
+def checkpoint(V: fem.FunctionSpace, folder: Path) -> Work:
     """Writing and reading, with the memory of attenuation."""
     stepper, path = attenuation(V, folder)(), folder / "run.ckpt"
-    return lambda: (io.write_checkpoint(path, stepper), io.read_checkpoint(path, stepper))
+
+    def work() -> None:
+        io.write_checkpoint(path, stepper)
+        io.read_checkpoint(path, stepper)
+
+    return work
 
 
-def snapshot(V, folder):
+def snapshot(V: fem.FunctionSpace, folder: Path) -> Work:
     """The first frame, which has the mesh."""
     u = fem.Function(V)
     return lambda: io.SnapshotWriter(folder / "frames.vtkhdf", u).write(0)
