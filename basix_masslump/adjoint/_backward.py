@@ -5,17 +5,18 @@ misfit's derivative r, reversed in time, at the receivers. With * for a convolut
 
     dJ = - l'' * dM u - l' * dC u - l * dK u.
 
-All time derivatives are on l, so u alone is stored. Above order 2 the source is r - dt^2/12 r'',
-which gives the w of `AdjointField`.
+All time derivatives are on l, so one vector is stored for a sample. Above order 2 the source is
+r - dt^2/6 r'', which makes the loop's field the scheme's own adjoint: the w of `AdjointField`.
 
 Where a fluid meets a solid the mass is not symmetric. The transposed system is the system itself
 for the solid's l and for -l'' of the fluid, whose source then is -r''.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 from dolfinx import fem
 
@@ -54,7 +55,7 @@ class Backward:
         share, sources = 1 / 12 if order > 2 else 0, []
         for reading, residual in zip(readings, residuals):
             table = sampling.filtered(residual)[:, ::-1]
-            table = table - share * _second_difference(table)
+            table = table - 2 * share * _second_difference(table)
             for number, field in enumerate(discretisation.fields):
                 if field.name in reading.weights:
                     own = table
@@ -66,17 +67,15 @@ class Backward:
         self._loop = Loop(discretisation, self._forcing, *scheme)
         self._loop.start_at_rest(np.concatenate([abs(s.table).max(axis=0) for s in sources]))
         self._fields = [
-            (AdjointFluid if number else AdjointField)(*vectors, force, share, self._dt)
-            for number, (vectors, force) in enumerate(
-                zip(self._loop.vectors(), self._loop.forces())
-            )
+            (AdjointFluid if number else AdjointField)(vectors, share, self._dt)
+            for number, vectors in enumerate(self._loop.vectors())
         ]
 
     def correlate(
         self,
         samples: Iterator[Sample],
         products: Sequence[Products],
-        initial: Mapping[str, Array] | None,
+        initial: tuple[float, Sequence[tuple[npt.NDArray, Array | None]]] | None,
         signals: HeldSignals,
     ) -> None:
         """Run, and add each field's products with the forward samples, which come in reverse.
@@ -84,7 +83,8 @@ class Backward:
         Args:
             samples: The forward fields.
             products: For each field, its sums.
-            initial: None if the forward run began at rest. Otherwise its velocities, by field.
+            initial: None if the forward run began at rest. Otherwise its scale at the start, and
+                for each field the vector of u and the owned entries of its velocity.
             signals: Those that wait for the next sample.
         """
         stride, last = self._sampling.stride, self._sampling.last
@@ -93,12 +93,14 @@ class Backward:
                 signals.deliver()
             self._advance(step)
             weight = -stride * (self._loop.scale * scale) / (2 if step == last else 1)
-            for each, sums, u in zip(self._fields, products, fields):
-                each.multiply(u, weight, sums)
-                if step == last and initial is not None:
-                    each.multiply_start(u, initial.get(sums.field.name), scale, 2 * weight, sums)
+            for each, sums, (z, u) in zip(self._fields, products, fields):
+                each.multiply(z, u, weight, sums)
             for between in range(step + 1, min(step + stride, last)):
                 self._advance(between)
+        if initial is not None:
+            scale, starts = initial
+            for each, sums, (u0, v0) in zip(self._fields, products, starts):
+                each.multiply_start(u0, v0, scale, -self._loop.scale * scale, sums)
 
     def _advance(self, step: int) -> None:
         for each in self._fields:

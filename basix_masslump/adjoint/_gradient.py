@@ -91,11 +91,17 @@ def gradient(
     at_rest = _at_rest(system, forcing, stepper_options)
     sampling = sampling_for(sources, start, dt, steps) if at_rest else Sampling(steps, 1)
     sampling = Sampling(steps, comm.allreduce(sampling.stride, MPI.MIN))
+    initial = None
+    if not at_rest:
+        starts = [(x.u.array.copy(), v0.get(x.operators.field.name)) for x in loop.vectors()]
+        initial = loop.scale, starts
     readings = [reading_of(each, system) for each in sets]
     stressed = [n for n, reading in enumerate(readings) if reading.stresses]
     with HeldSignals() as signals:
         recording = readings + [_strains(readings[n]) for n in stressed]
-        forward = Forward(comm, loop, forcing, (start, dt), sampling, recording, signals)
+        forward = Forward(
+            comm, loop, forcing, (start, dt), scheme[0] > 2, sampling, recording, signals
+        )
         samples = _schedule(comm, sampling.count, memory, *forward.sizes()).reversed(forward)
         samples = itertools.chain([next(samples)], samples)
         recorded = forward.recorded()
@@ -109,12 +115,12 @@ def gradient(
         value, residuals = _checked(misfit(traces if several else traces[0]), traces, several)
 
     products = [
-        Products(chain.field, operators.layout, **chain.needs())
-        for chain, (operators, _, _) in zip(chains, loop.vectors())
+        Products(chain.field, vectors.operators.layout, **chain.needs())
+        for chain, vectors in zip(chains, loop.vectors())
     ]
     with signals:
         backward = Backward(system, scheme, sampling, readings, residuals)
-        backward.correlate(samples, products, None if at_rest else v0, signals)
+        backward.correlate(samples, products, initial, signals)
     for chain, sums in zip(chains, products):
         chain.add_products(sums)
     for n, strains in zip(stressed, recorded[len(readings) :]):

@@ -64,7 +64,7 @@ class Products:
     ) -> None:
         """Add the derivatives of `weight a . K b`, from vectors whose ghosts are current.
 
-        `part` 1 is K_Q. With `rim`, b is zero but at the absorbing nodes.
+        `part` 1 is K_Q. With `rim`, the vectors are zero but at the absorbing nodes.
         """
         for group in self._groups:
             batches = group.rim if rim else np.arange(group.sums.shape[1])
@@ -75,12 +75,21 @@ class Products:
         """Add the derivatives of `weight a . M b`."""
         self._c.node_products(len(self._mass), weight, *map(self._pointer, (a, b, self._mass)))
 
-    def add_damping(self, weight: float, a: npt.NDArray, b: npt.NDArray) -> None:
-        """Add the derivatives of `weight a . C b`."""
-        ours, theirs, nodes = map(self._pointer, (a, b, self._positions))
-        diagonal, blocks = map(self._pointer, (self._diagonal, self._blocks))
-        self._c.node_products(len(self._diagonal), weight, ours, theirs, diagonal)
-        self._c.outer_products(len(self._positions), nodes, weight, ours, theirs, blocks)
+    def add_diagonal(self, weight: float, a: npt.NDArray, b: npt.NDArray) -> None:
+        """Add the derivatives of `weight a . C b` by `NodalDamping.diagonal`."""
+        arrays = map(self._pointer, (a, b, self._diagonal))
+        self._c.node_products(len(self._diagonal), weight, *arrays)
+
+    def add_blocks(self, weight: float, a: npt.NDArray, b: npt.NDArray) -> None:
+        """Add those by its blocks, from the entries at the absorbing nodes."""
+        a, b = (np.asarray(x, np.float64) for x in (a, b))
+        self._c.outer_products(len(self._blocks), weight, *map(self._pointer, (a, b, self._blocks)))
+
+    def add_rim_mass(self, weight: float, a: npt.NDArray, b: npt.NDArray) -> None:
+        """Do as `add_mass`, from the entries at the absorbing nodes."""
+        if len(self._mass):
+            rows = (a * b).reshape(-1, self._layout.block)
+            self._mass[self._positions] += weight * np.einsum("nc->n", rows)
 
     def by_moduli(self, part: int) -> Iterator[tuple[Index, Array]]:
         """Yield some cells, and the derivatives by their moduli as `[cell, point, modulus]`."""

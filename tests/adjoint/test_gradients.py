@@ -15,7 +15,7 @@ from helpers.systems import boundary, space
 PLAIN, WITH_ALL = 1e-3, 1e-2
 VOIGT = np.array([[4.0, 1.2, 0.3], [1.2, 3.0, -0.2], [0.3, -0.2, 1.1]])
 
-serial = pytest.mark.serial
+pytestmark = pytest.mark.serial
 
 
 @pytest.fixture(scope="module")
@@ -50,11 +50,10 @@ def held(V, value=0.0):
 
 def agree(shot, bound, **options):
     errors = shot.errors(**options)
-    print({name: f"{error:.1e}" for name, error in errors.items()})
+    print(*(f"{name} {error:.1e}" for name, error in errors.items()))
     assert max(errors.values()) < bound, errors
 
 
-@serial
 @pytest.mark.parametrize("order", [2, 4, 6])
 def test_scalar(Q, order):
     materials = {"density": 2.0, "modulus": grid(2)}
@@ -67,18 +66,15 @@ def test_acoustic_by_functions_and_tags(Q, mesh):
     agree(Shot(wave.acoustic, Q, materials, {"bcs": [held(Q)]}), PLAIN)
 
 
-@serial
 def test_elastic(V):
     agree(Shot(wave.elastic, V, solid()), PLAIN)
 
 
-@serial
 def test_lame(V):
     materials = {"density": 2, "lam": grid(3), "mu": 2.0}
     agree(Shot(wave.elastic, V, materials, band=(0.5, 2)), PLAIN, wrt=("lam", "mu"))
 
 
-@serial
 def test_anisotropic(V, mesh):
     field = fem.Function(fem.functionspace(mesh, ("DG", 0, (3, 3))))
     field.interpolate(lambda x: VOIGT.reshape(-1, 1) * (1 + x[1] / 4))
@@ -87,7 +83,6 @@ def test_anisotropic(V, mesh):
     agree(Shot(wave.anisotropic, V, materials, {"absorbing": boundary(mesh)}), WITH_ALL)
 
 
-@serial
 @pytest.mark.parametrize("physics", ["acoustic", "elastic", "anisotropic"])
 def test_tetrahedra(physics):
     a = np.random.default_rng(1).normal(size=(6, 6))
@@ -106,7 +101,6 @@ def test_tetrahedra(physics):
     agree(shot, PLAIN, wrt=[name for name in materials if name != "density" or len(materials) == 2])
 
 
-@serial
 def test_curved_cells_beside_straight_ones():
     def bend(x):
         return x + np.outer(np.maximum(x[:, 1] - 0.6, 0) ** 2 * np.sin(3 * x[:, 0]), [0, 0.5])
@@ -115,7 +109,6 @@ def test_curved_cells_beside_straight_ones():
     agree(Shot(wave.acoustic, Q, {"density": grid(2), "speed": grid(1.2)}), PLAIN)
 
 
-@serial
 @pytest.mark.parametrize("equation", [wave.acoustic, wave.elastic])
 def test_absorbing_boundaries_and_a_damping_rate(Q, V, mesh, equation):
     materials = solid() if equation is wave.elastic else {"density": grid(2), "speed": grid(1.2)}
@@ -123,7 +116,6 @@ def test_absorbing_boundaries_and_a_damping_rate(Q, V, mesh, equation):
     agree(Shot(equation, W, materials | {"damping": grid(1.5)}, options), WITH_ALL)
 
 
-@serial
 def test_initial_values(Q, mesh):
     def hill(x):
         return np.sin(np.pi * x[0]) ** 3 * np.sin(np.pi * x[1]) ** 3
@@ -135,7 +127,6 @@ def test_initial_values(Q, mesh):
     agree(Shot(wave.acoustic, Q, materials, options, start, lambda _: [], span=span), WITH_ALL)
 
 
-@serial
 @pytest.mark.parametrize("wavelet", [wave.Ricker(1.5), wave.ToneBurst(1.5, 2)])
 def test_a_driven_boundary(Q, wavelet):
     bc = held(Q, 2.0)
@@ -144,7 +135,6 @@ def test_a_driven_boundary(Q, wavelet):
     agree(Shot(wave.acoustic, Q, materials, {"bcs": [bc]}, {}, lambda _: sources), PLAIN)
 
 
-@serial
 def test_a_wavelet_that_ends_with_the_record(Q):
     def wavelet(t):
         if t > 2.25:
@@ -196,7 +186,6 @@ def test_local_steps_in_float32_at_the_sizes_of_an_earthquake():
     agree(shot, WITH_ALL, h=2e-3)
 
 
-@serial
 @pytest.mark.parametrize("physics", ["acoustic", "elastic", "anisotropic"])
 def test_attenuation(Q, V, physics):
     materials = {
@@ -216,7 +205,7 @@ def sea(sharp):
 
 @pytest.mark.parametrize("shot_in", ["solid", "fluid"])
 def test_a_fluid_on_a_solid(shot_in):
-    mesh = shuffled_box(2, 5, jitter=0)
+    mesh = shuffled_box(2, (7, 5), jitter=0)
 
     def sources(system):
         if shot_in == "solid":
@@ -229,9 +218,11 @@ def test_a_fluid_on_a_solid(shot_in):
 
     V, materials, options = space(2, 3, mesh=mesh, vector=True), sea(True), {}
     if shot_in == "fluid":
-        materials = sea(False)
-        options = {"dtype": np.float32}
+        materials = sea(False) | {"q": grid(20)}
+        options = {"absorbing": wave.buried_facets(mesh), "dtype": np.float32}
     shot = Shot(wave.elastoacoustic, V, materials, options, sources=sources, receivers=receivers)
+    if options:  # With loss at the sea bed, the scheme is reciprocal only to order dt^2 / Q.
+        shot.stepping["dt"] /= 2
     agree(shot, WITH_ALL if options else PLAIN, h=2e-3 if options else 1e-4)
 
 

@@ -22,6 +22,7 @@ def squares(traces):
     return (traces.values**2).sum() * traces.dt / 2, traces.values * traces.dt
 
 
+@serial
 def test_checkpoints_give_the_gradient_of_stored_fields():
     mesh = shuffled_box(2, 8, transform=lambda x: [1, 1.8] * x)
     options = {"pml": wave.PML([(-1, -1), (2, 1)], 1.5), "dtype": np.float32}
@@ -68,7 +69,7 @@ def shots_on(comm, numbers):
             system, (0.3 + 0.2 * number, 0.45), wave.Ricker(1), amplitude=(0, 1)
         )
         wrt = "density", "vp", "vs"
-        value, by = adjoint.gradient(system, (0, 3), [source], receivers, squares, wrt=wrt)
+        value, by = adjoint.gradient(system, (0, 2.5), [source], receivers, squares, wrt=wrt)
         copy = density.copy()
         copy.x.array[:] = by["density"]
         copy.x.scatter_forward()
@@ -88,6 +89,34 @@ def test_all_ranks_and_groups_of_them_give_the_gradient_of_one(comm):
     share = shots_on(group, [comm.rank % 2])
     assert mismatch(comm.allreduce(share * (group.rank == 0)), alone) < 1e-9
     group.Free()
+
+
+def test_all_physics_from_checkpoints_is_the_same_on_any_ranks(comm):
+    if comm.size == 1:
+        pytest.skip("needs several ranks")
+
+    def pinched(x):
+        return np.column_stack([np.interp(x[:, 0], [0, 0.6, 0.8, 1], [0, 0.7, 0.73, 1]), x[:, 1]])
+
+    def found(comm, **options):
+        mesh = shuffled_box(2, 5, comm=comm, jitter=0, transform=pinched)
+        vs = wave.Grid([[1.0, 1, 0, 0]], axes=[[0], (0, 0.4, 0.8, 1)], method="nearest")
+        loss = wave.Attenuation((0.4, 4), q=grid(30))
+        V, materials = space(2, 3, mesh=mesh, vector=True), {"density": 2, "vp": grid(2), "vs": vs}
+        system = wave.elastoacoustic(V, **materials, attenuation=loss, absorbing=boundary(mesh))
+        receivers = wave.Receivers(system, POINTS[:, :2], quantity="pressure")
+        shot = (
+            system,
+            (0, 1),
+            force(system, wavelet=wave.Ricker(1.5, delay=0.4)),
+            receivers,
+            squares,
+        )
+        options |= {"wrt": [*materials, "q"], "local_steps": True, "dt": 0.01}
+        return adjoint.gradient(*shot, **options)[1]
+
+    alone, shared = found(MPI.COMM_SELF), found(comm, memory=4e5)
+    assert all(mismatch(shared[name], alone[name]) < 1e-8 for name in alone)
 
 
 def test_a_rank_without_cells():

@@ -42,7 +42,7 @@ class Loop:
         ]
         first, last = self._fields[0], self._fields[-1]
         stages = first if system.coupling is None else CoupledStages(first, last, system.coupling)
-        self._scheme, self._space = Scheme(stages, order, dt), system.spaces["u"]
+        self._scheme, self._space = _Scheme(stages, order, dt), system.spaces["u"]
         self._comm, self._fresh = self._space.mesh.comm, True
         self._scaled = first.operators.dtype == np.float32
         self._scale = 1.0
@@ -132,23 +132,20 @@ class Loop:
         """The factor from the `vectors` to the fields, which a step may raise. Local."""
         return self._scale
 
-    def vectors(self) -> list[tuple[Any, Vector, Vector]]:
-        """Return each field's operators, and the vectors of u and its increment. Local."""
-        operators = (each.operators for each in self._fields)
-        return list(zip(operators, _parts(self._scheme.u), _parts(self._scheme.d)))
-
-    def forces(self) -> list[Any]:
-        """Return each field's force with a memory, or None. Local."""
-        return [each.memory for each in self._fields]
+    def vectors(self) -> list["Vectors"]:
+        """Return each field as the loop holds it. Local."""
+        parts = map(_parts, (self._scheme.u, self._scheme.d, self._scheme.z))
+        return [Vectors(each.operators, *x, each.memory) for each, *x in zip(self._fields, *parts)]
 
     def checkpoint(self) -> "Checkpoint":
         """Return a copy of the state as the loop holds it: quicker than `unload`. Local."""
-        arrays = [x.array.copy() for _, *both in self.vectors() for x in both]
+        arrays = [x.array.copy() for each in self.vectors() for x in (each.u, each.d)]
         return Checkpoint(self._scale, arrays, self._memory(1))
 
     def resume(self, checkpoint: "Checkpoint") -> None:
         """Go back to a `checkpoint`."""
-        for x, array in zip((x for _, *both in self.vectors() for x in both), checkpoint.arrays):
+        vectors = (x for each in self.vectors() for x in (each.u, each.d))
+        for x, array in zip(vectors, checkpoint.arrays):
             x.array[:] = array
         self._remember(checkpoint.memory, 1)
         self._scale, self._fresh = checkpoint.scale, True
@@ -211,6 +208,22 @@ class Loop:
             self._scheme.d.scale(old / self._scale)
             self._remember(self._memory(old / self._scale), 1)
         return now.over(self._scale)
+
+
+class _Scheme(Scheme):
+    @property
+    def z(self) -> Vector:
+        return self._z
+
+
+class Vectors(NamedTuple):
+    """A field in a `Loop`. Above order 2, z is the last stage of the last step."""
+
+    operators: Any
+    u: Vector
+    d: Vector
+    z: Vector
+    force: Any
 
 
 class Checkpoint(NamedTuple):

@@ -9,6 +9,5 @@ void cell_products(const cells_t *cells, int64_t count, const int64_t *batches, 
 /* a . b at each of the first `count` nodes. */
 void node_products(int64_t count, double weight, const real *a, const real *b, double *sums);
 
-/* The matrix a b^T at some nodes. */
-void outer_products(int64_t count, const int32_t *nodes, double weight, const real *a,
-                    const real *b, double *sums);
+/* The matrix a b^T at each of `count` nodes. */
+void outer_products(int64_t count, double weight, const double *a, const double *b, double *sums);

@@ -116,10 +116,7 @@ void node_products(int64_t count, double weight, const real *restrict a, const r
   }
 }
 
-void outer_products(int64_t count, const int32_t *nodes, double weight, const real *a,
-                    const real *b, double *sums) {
-  for (int64_t n = 0; n < count; n++) {
-    const int64_t start = (int64_t)nodes[n] * COMPONENTS;
-    EACH(i, COMPONENTS) EACH(j, COMPONENTS) *sums++ += weight * a[start + i] * b[start + j];
-  }
+void outer_products(int64_t count, double weight, const double *a, const double *b, double *sums) {
+  for (int64_t n = 0; n < count; n++, a += COMPONENTS, b += COMPONENTS)
+    EACH(i, COMPONENTS) EACH(j, COMPONENTS) *sums++ += weight * a[i] * b[j];
 }
