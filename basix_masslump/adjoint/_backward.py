@@ -6,7 +6,7 @@ misfit's derivative r, reversed in time, at the receivers. With * for a convolut
     dJ = - l'' * dM u - l' * dC u - l * dK u.
 
 All time derivatives are on l, so one vector is stored for a sample. Above order 2 the source is
-r - dt^2/6 r'', which makes the loop's field the scheme's own adjoint: the w of `AdjointField`.
+r over (1 + dt^2/12 d^2/dt^2)^2, which makes the loop's field the w of `AdjointField`.
 
 Where a fluid meets a solid the mass is not symmetric. The transposed system is the system itself
 for the solid's l and for -l'' of the fluid, whose source then is -r''.
@@ -55,7 +55,8 @@ class Backward:
         share, sources = 1 / 12 if order > 2 else 0, []
         for reading, residual in zip(readings, residuals):
             table = sampling.filtered(residual)[:, ::-1]
-            table = table - 2 * share * _second_difference(table)
+            bend = share * _second_difference(table)
+            table = table - 2 * bend + 5 * share * _second_difference(bend)
             for number, field in enumerate(discretisation.fields):
                 if field.name in reading.weights:
                     own = table
@@ -110,7 +111,7 @@ class Backward:
             each.follow()
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Residual:
     """The `Source` of a set of receivers in one field, with a row of `table` for each step."""
 

@@ -15,7 +15,6 @@ from basix_masslump.wave._acquisition import Stresses
 from basix_masslump.wave._medium import (
     Attenuation,
     Formula,
-    Law,
     Medium,
     NodalDamping,
     Sites,
@@ -52,7 +51,7 @@ class Chain:
         self._fixed = layer_cells(field)
         self._moduli = [field.medium.law.moduli]
         if attenuation := attenuation_of(field):
-            self._moduli = [_Relaxing(attenuation, field.medium.law, part) for part in (0, 1)]
+            self._moduli = [_Relaxing(attenuation, field.medium, part) for part in (0, 1)]
 
     def needs(self) -> dict[str, bool]:
         """Return the keywords of `Products` that say which are needed. Local."""
@@ -155,10 +154,11 @@ class _Unchecked(Sites):
 class _Relaxing:
     """The formula of the moduli of K, or as `part` 1 of those of K_Q."""
 
-    def __init__(self, attenuation: Attenuation, law: Law, part: int):
+    def __init__(self, attenuation: Attenuation, medium: Medium, part: int):
+        law, qualities = medium.law, [n for n in ("q", "qp", "qs") if n in medium.materials]
         self._attenuation, self._law, self._part = attenuation, law, part
         self._given = _parameters(law.moduli)
-        self._qualities = list(attenuation.materials)[: 1 + (law.physics == "isotropic")]
+        self._qualities = qualities[: 1 + (law.physics == "isotropic")]
         self.names = self._given + self._qualities
 
     def __call__(self, sites: Sites, **values: Array) -> Array:

@@ -38,7 +38,7 @@ def least_squares(
         A callable of the traces, which gives the value and its derivative by `traces.values`.
     """
     corners = _checked_band(band)
-    if not isinstance(observed, list | tuple):
+    if not isinstance(observed, Sequence):
         return _Squares(observed, weights, corners)
     if weights is None or np.isscalar(weights):
         weights = [weights] * len(observed)

@@ -21,7 +21,7 @@ _TAIL = 1e-5
 #: The filter's reach to either side, in samples, and Kaiser's parameter. Its ripple is 1e-4.
 _REACH, _KAISER = 8, 7.9
 #: The steps by which differences in time carry the adjoint source beyond the filter's reach.
-_MARGIN = 6
+_MARGIN = 8
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def test_memory_does_not_grow_with_the_steps():
     system = wave.acoustic(space(2, 3, 24), density=1, speed=1)
     size, peaks = 8 * system.mass.size, {}
     sources, receivers = force(system, wavelet=wave.Ricker(6)), points(system)
-    for end, memory in (0.3, None), (1, 40 * size), (3, 40 * size), (3, None):
+    for end, memory in (0.6, None), (1, 40 * size), (3, 40 * size), (3, None):
         tracemalloc.start()
         adjoint.gradient(system, (0, end), sources, receivers, squares, wrt="speed", memory=memory)
         peaks[end, memory is None] = tracemalloc.get_traced_memory()[1] / size
