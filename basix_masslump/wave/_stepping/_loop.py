@@ -58,7 +58,8 @@ class Loop:
         for each, u, d in zip(self._fields, _parts(scheme.u), _parts(scheme.d)):
             field, put = each.field, each.operators.put
             given = u0.get(field.name), v0.get(field.name)
-            for values, vector, fixed in zip(given, (u, d), (field.held_values, 0)):
+            at_held: tuple[Any, Any] = field.held_values, 0
+            for values, vector, fixed in zip(given, (u, d), at_held):
                 if values is not None or self._comm.allreduce(np.any(fixed), MPI.LOR):
                     values = np.zeros(owned_size(field.space)) if values is None else values
                     values.reshape(len(field.mass), field.block)[field.mass[:, 0] == 0] = 0
@@ -135,7 +136,8 @@ class Loop:
     def vectors(self) -> list["Vectors"]:
         """Return each field as the loop holds it. Local."""
         parts = map(_parts, (self._scheme.u, self._scheme.d, self._scheme.z))
-        return [Vectors(each.operators, *x, each.memory) for each, *x in zip(self._fields, *parts)]
+        fields = zip(self._fields, *parts)
+        return [Vectors(each.operators, u, d, z, each.memory) for each, u, d, z in fields]
 
     def checkpoint(self) -> "Checkpoint":
         """Return a copy of the state as the loop holds it: quicker than `unload`. Local."""
