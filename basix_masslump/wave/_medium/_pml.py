@@ -1,6 +1,8 @@
 """A perfectly matched layer: where it lies in a mesh, and how strongly it stretches each axis.
 
-Outside the box, d/dx_j becomes d/dx_j / s_j, with s_j = 1 + sigma_j / (alpha + d/dt).
+Outside the box, d/dx_j becomes d/dx_j / s_j, with s_j = 1 + sigma_j / (alpha + d/dt). Waves whose
+angular frequency is below alpha pass, so alpha starts small. But where s is large, the cells of a
+nearly incompressible solid have modes that grow at a fraction of sigma, so alpha rises with sigma.
 """
 
 import itertools
@@ -24,8 +26,6 @@ from basix_masslump.wave._medium._media import Medium
 
 #: What is left of the fastest wave that crosses the layer head on, and comes back.
 _ECHO = 1e-4
-#: alpha over the dominant frequency.
-_SHIFT = np.pi
 
 
 class PML:
@@ -74,9 +74,9 @@ class Layer:
         points: All reference points at which sigma will be asked for.
 
     Attributes:
-        alpha: The shift of the frequency.
         cross: The share of each sigma that is added to the others.
         speed: The largest wave speed in the layer.
+        restraint: How fast alpha rises with sigma. It keeps s below 1 + 1 / restraint.
         cells: For each owned cell, whether it reaches into the layer.
     """
 
@@ -84,7 +84,7 @@ class Layer:
         if not isinstance(pml, PML):
             raise TypeError(f"pml must be a wave.PML(box, frequency), not {pml!r}.")
         self.pml, self.geometry, self._comm = pml, geometry, geometry.mesh.comm
-        self.alpha, self.cross, self.speed = _SHIFT * pml.frequency, pml.cross or 0.0, 0.0
+        self.cross, self.speed, self.restraint = pml.cross or 0.0, 0.0, 0.0
         self._box, self._widths, self._slack = _placed(pml, geometry)
         self._reach = np.zeros((geometry.owned, 2, geometry.dim), dtype=np.float32)
         for cells in geometry.chunks():
@@ -106,6 +106,10 @@ class Layer:
         """Return sigma at the points `x[..., axis]`, in the same shape."""
         return self.speed * self._profile(self._depths(x))
 
+    def alpha(self, sigma: Array | float) -> Array:
+        """Return alpha where sigma has some values."""
+        return self.pml.frequency + self.restraint * np.asarray(sigma)
+
     @property
     def strongest(self) -> float:
         """The largest sigma at the end of a side."""
@@ -120,14 +124,18 @@ class Layer:
         physics, dim = medium.law.physics, self.geometry.dim
         inertia, moduli = medium.inertia(points), medium.moduli(points)
         along_axes = np.einsum("maiai->mai", flux_tensors(physics, dim))
-        found = np.zeros(2)
+        found = np.array([0.0, 0.0, 1.0])
         with collective_errors(self._comm):
             for cells in chunks(np.flatnonzero(self.cells & chosen).astype(np.int32)):
-                stiffest = np.tensordot(values := moduli(cells), along_axes, 1).max(axis=(2, 3))
+                diagonal = np.tensordot(values := moduli(cells), along_axes, 1)
+                stiffest, softest = diagonal.max(axis=(2, 3)), diagonal.min(axis=(2, 3))
                 needed = _cross_damping(values.mean(axis=1), dim) if physics == "anisotropic" else 0
-                found = np.maximum(found, [np.sqrt((stiffest / inertia(cells)).max()), needed])
+                speed, ratio = (np.sqrt((stiffest / x).max()) for x in (inertia(cells), softest))
+                found = np.maximum(found, [speed, needed, ratio])
         self._comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         self.speed = max(self.speed, found[0])
+        # This bounds what stopped the growth on irregular triangles, for vp / vs from 1.8 to 10.
+        self.restraint = max(self.restraint, 0.15 * (1 - 1.55 / found[2]))
         if self.pml.cross is None:
             self.cross = max(self.cross, found[1])
         elif self.pml.cross < found[1]:

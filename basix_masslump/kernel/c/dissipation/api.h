@@ -12,6 +12,11 @@ typedef struct {
   real *past;   /* a field */
 } relaxation_t;
 
+/* In a step the layer's memory fades by the factor retain - slope gain. */
+typedef struct {
+  real retain, slope;
+} fading_t;
+
 /* Cells that `apply` and `sweep` take in place of a cells_t. */
 typedef struct {
   cells_t cells[2]; /* of K and of K_Q */
@@ -20,7 +25,7 @@ typedef struct {
   const real *maps;  /* the geometry, with all DIM x DIM entries also for a scalar field */
   const real *gains; /* [batch][point][stretched axis][lane] */
   real *states;      /* [batch][point][stretched axis][component][DIM, and one for w][lane] */
-  real retain;
+  fading_t fading;
 } dissipative_t;
 
 /* Sets `past`, and then advances the memory, at the nodes first <= n < last. Both are multiples
@@ -31,5 +36,5 @@ void relax(const relaxation_t *relaxation, int64_t first, int64_t last, const re
 void sum_memory(const relaxation_t *relaxation);
 
 /* Divides y by one axis's s at some nodes, given by where they start in a field. */
-void unstretch(int64_t count, const int32_t *index, const real *gains, real retain, real *states,
-               real *y);
+void unstretch(int64_t count, const int32_t *index, const real *gains, const fading_t *fading,
+               real *states, real *y);

@@ -49,7 +49,7 @@ OUTLINE void force_batch(const dissipative_t *all, int64_t b, const real *x, rea
                        all->maps + b * GEOMETRY_POINTS * MAP_SIZE,
                        all->gains + b * POINTS * count * BATCH,
                        all->states + b * POINTS * count * STATE_SIZE,
-                       all->retain,
+                       all->fading,
                        all->axes,
                        count};
   ahead_t requests = ahead_of(all->cells, b, x, y), *ahead = &requests;

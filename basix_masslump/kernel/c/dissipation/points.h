@@ -6,7 +6,8 @@ typedef vec gradient_t[COMPONENTS][DIM];
 typedef struct {
   batch_t plain, loss;
   const real *maps, *gains;
-  real *states, retain;
+  real *states;
+  fading_t fading;
   int axes, count; /* the stretched axes, as bits, and how many they are */
 } site_t;
 
@@ -34,7 +35,8 @@ INLINE void respond(const real *moduli, gradient_t d) {
 
 INLINE stretch_t stretch_at(const site_t *site, int point, int lane, int axis) {
   const int n = point * site->count + __builtin_popcount(site->axes & ((1 << axis) - 1));
-  return (stretch_t){load(site->gains + n * BATCH + lane), site->retain,
+  const vec gain = load(site->gains + n * BATCH + lane);
+  return (stretch_t){gain, site->fading.retain - site->fading.slope * gain,
                      site->states + n * STATE_SIZE + lane, POINTS * site->count * STATE_SIZE};
 }
 

@@ -4,8 +4,8 @@
 
 /* The recursions of one point and one axis, and where the next batch has its own. */
 typedef struct {
-  vec gain;
-  real retain, *states;
+  vec gain, retain;
+  real *states;
   int64_t next;
 } stretch_t;
 
@@ -22,12 +22,13 @@ INLINE vec recur(stretch_t s, int component, int column, vec x, int divide) {
   return divide ? x : x + excess;
 }
 
-void unstretch(int64_t count, const int32_t *index, const real *gains, real retain, real *states,
-               real *y) {
+void unstretch(int64_t count, const int32_t *index, const real *gains, const fading_t *fading,
+               real *states, real *y) {
   const uint64_t mode = float_mode();
   set_float_mode(mode | FLUSH_TO_ZERO);
   for (int64_t n = 0; n < count; n++) {
     const real gain = gains[n], inverse = 1 / (1 + gain);
+    const real retain = fading->retain - fading->slope * gain;
     real *restrict node = y + index[n], *restrict state = states + n * COMPONENTS;
     EACH(c, COMPONENTS) {
       node[c] = (node[c] - state[c]) * inverse;

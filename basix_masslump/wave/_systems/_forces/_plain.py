@@ -112,7 +112,7 @@ class _StretchedCells:
         for j, nodal in enumerate(self._nodal):
             rows = np.flatnonzero(law.axes[cells, j])
             state = np.zeros((len(rows), len(points), field.block, dim + len(law.moduli) - 1))
-            self._in_cells.append(Recursion(rows, gain[rows, :, j, None], nodal.retain, state))
+            self._in_cells.append(Recursion(rows, gain[rows, :, j, None], nodal.fading, state))
             self.parts[IN_CELLS[j]] = Part("cell", cells[rows], state)
             self.parts[AT_NODES[j]] = Part("node", nodal.rows, nodal.state)
 

@@ -22,14 +22,16 @@ def shares(attenuation: Attenuation, dt: float) -> Array:
     return attenuation.rates * dt / (2 + attenuation.rates * dt)
 
 
-def retention(layer: Layer, dt: float) -> float:
-    """Return the factor by which the layer's memory fades in a step."""
-    return (2 - layer.alpha * dt) / (2 + layer.alpha * dt)
+def fading(layer: Layer, dt: float) -> tuple[float, float]:
+    """Return a and b such that a - b gain is (2 - alpha dt) / (2 + alpha dt), at any sigma."""
+    retain = (2 - layer.alpha(0) * dt) / (2 + layer.alpha(0) * dt)
+    return float(retain), float(layer.restraint * (1 + retain))
 
 
 def gains(layer: Layer, x: Array, dt: float) -> Array:
     """Return by how much each axis's s exceeds one at once, at the points `x[..., axis]`."""
-    return layer.sigma(x) * dt / (2 + layer.alpha * dt)
+    sigma = layer.sigma(x)
+    return sigma * dt / (2 + layer.alpha(sigma) * dt)
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,14 @@ class Recursion:
 
     rows: npt.NDArray[np.integer]
     gain: npt.NDArray
-    retain: float
+    fading: tuple[float, float]
     state: npt.NDArray
 
     def multiply(self, x: Array, column: object = ...) -> Array:
         """Return s x, and advance a column of the state."""
         excess = self.gain * x + self.state[column]
-        self.state[column] = self.retain * excess + self.gain * x
+        retain = self.fading[0] - self.fading[1] * self.gain
+        self.state[column] = retain * excess + self.gain * x
         return x + excess
 
     def divide(self, x: Array, column: object = ...) -> Array:
@@ -78,7 +81,7 @@ def nodal_recursions(
     for gain in gains(layer, known[:, :-1] / known[:, -1:], dt).T:
         rows, gain = nodes[gain > 0], gain[gain > 0, None].astype(dtype)
         state = np.zeros((len(rows), field.block), dtype)
-        recursions.append(Recursion(rows, gain, retention(layer, dt), state))
+        recursions.append(Recursion(rows, gain, fading(layer, dt), state))
     return recursions
 
 

@@ -17,9 +17,9 @@ from basix_masslump.wave._systems._forces._recursions import (
     AT_NODES,
     IN_CELLS,
     RELAXATION,
+    fading,
     gains,
     nodal_recursions,
-    retention,
     saved,
     shares,
     unscaled,
@@ -157,7 +157,7 @@ class _StretchedGroup:
         dt: float,
     ):
         self.library, self.cells, self.axes = library, batches.cells, np.flatnonzero(axes).tolist()
-        self._order, self._retain = batches.tables.point_order, retention(layer, dt)
+        self._order, self._fading = batches.tables.point_order, fading(layer, dt)
         points, dim, components = law.rule.points, len(axes), batches.library.c.component_count()
         shape = batches.count, len(points), len(self.axes)
         self.columns = components, dim + len(law.moduli) - 1
@@ -175,7 +175,7 @@ class _StretchedGroup:
 
     def describe(self, struct: Any) -> None:
         """Fill in the layer's part of a `dissipative_t`."""
-        struct.axes, struct.retain = sum(1 << axis for axis in self.axes), self._retain
+        struct.axes, struct.fading = sum(1 << axis for axis in self.axes), self._fading
         arrays = self._mapped.geometry, self._gains, self._states
         struct.maps, struct.gains, struct.states = map(self.library.pointer, arrays)
 
@@ -202,12 +202,14 @@ class _Layer:
         self._shape = len(law.rule.weights), *groups[0].columns
         nodal = nodal_recursions(layer, field, law.axes.any(axis=1), dt, layout.library.dtype)
         self._watch = GrowthWatch(layer, field, nodal, dt, layout.position)
+        retain, slope = fading(layer, dt)
+        self._fading = self._library.struct("fading_t", retain=retain, slope=slope)
         self._nodal, self._calls = [], []
         for each in nodal:  # In the layout's order, so that y is read from front to back.
             order = np.argsort(layout.position[each.rows])
             starts = layout.entries(each.rows[order] * field.block)
             index, gain, state = map(self._library.pointer, (starts, each.gain[order], each.state))
-            self._calls.append((len(order), index, gain, each.retain, state))
+            self._calls.append((len(order), index, gain, self._fading, state))
             self._nodal.append((each.rows, each.state, np.argsort(order).astype(np.int32)))
 
     def finish(self, z: npt.NDArray, y: npt.NDArray) -> None:
