@@ -76,7 +76,7 @@ class Layer:
     Attributes:
         cross: The share of each sigma that is added to the others.
         speed: The largest wave speed in the layer.
-        restraint: How fast alpha rises with sigma. It keeps s below 1 + 1 / restraint.
+        ratio: The largest vp / vs in it, or 1 for a scalar field.
         cells: For each owned cell, whether it reaches into the layer.
     """
 
@@ -84,7 +84,7 @@ class Layer:
         if not isinstance(pml, PML):
             raise TypeError(f"pml must be a wave.PML(box, frequency), not {pml!r}.")
         self.pml, self.geometry, self._comm = pml, geometry, geometry.mesh.comm
-        self.cross, self.speed, self.restraint = pml.cross or 0.0, 0.0, 0.0
+        self.cross, self.speed, self.ratio = pml.cross or 0.0, 0.0, 1.0
         self._box, self._widths, self._slack = _placed(pml, geometry)
         self._reach = np.zeros((geometry.owned, 2, geometry.dim), dtype=np.float32)
         for cells in geometry.chunks():
@@ -105,6 +105,12 @@ class Layer:
     def sigma(self, x: Array) -> Array:
         """Return sigma at the points `x[..., axis]`, in the same shape."""
         return self.speed * self._profile(self._depths(x))
+
+    @property
+    def restraint(self) -> float:
+        """How fast alpha rises with sigma. It keeps s below 1 + 1 / restraint."""
+        # This bounds what stopped the growth on irregular triangles, for vp / vs from 1.8 to 10.
+        return max(0, 0.15 * (1 - 1.55 / self.ratio))
 
     def alpha(self, sigma: Array | float) -> Array:
         """Return alpha where sigma has some values."""
@@ -133,9 +139,7 @@ class Layer:
                 speed, ratio = (np.sqrt((stiffest / x).max()) for x in (inertia(cells), softest))
                 found = np.maximum(found, [speed, needed, ratio])
         self._comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
-        self.speed = max(self.speed, found[0])
-        # This bounds what stopped the growth on irregular triangles, for vp / vs from 1.8 to 10.
-        self.restraint = max(self.restraint, 0.15 * (1 - 1.55 / found[2]))
+        self.speed, self.ratio = max(self.speed, found[0]), max(self.ratio, found[2])
         if self.pml.cross is None:
             self.cross = max(self.cross, found[1])
         elif self.pml.cross < found[1]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from basix_masslump import wave
+from basix_masslump import io, wave
 from helpers.curved import curved_box
 from helpers.systems import bump, mismatch, owned, space, varying
 
@@ -72,3 +72,34 @@ def test_a_run_resumes_exactly_from_its_state(kernel, dtype):
     first.run()
     second.run()
     assert np.array_equal(first.u.x.array, second.u.x.array)
+
+
+def test_single_precision_follows_a_source_that_outgrows_its_scale():
+    V, fields = space(2, 2, 7, vector=True), []
+    for dtype in np.float32, np.float64:
+        system = varying(V, **options(2, "isotropic", "attenuation pml"), dtype=dtype)
+        source = wave.PointSource(V, (0.6, 0.4), wave.Ricker(3, delay=0.8), amplitude=(1e40, 0))
+        run = wave.Dablain(system, (0, 1.2), dt=0.006, sources=[source], check_dt=False)
+        run.run()
+        fields.append(owned(run.u))
+    assert mismatch(*fields) < 2e-4
+
+
+def test_a_checkpoint_holds_the_memory(folder):
+    V = space(2, 2, 7, vector=True)
+    first, second = (stepper(V, "isotropic", "attenuation pml") for _ in range(2))
+    first.run(until=0.04)
+    io.write_checkpoint(folder / "run.h5", first)
+    io.read_checkpoint(folder / "run.h5", second)
+    first.run()
+    second.run()
+    assert mismatch(owned(second.u), owned(first.u)) < 1e-13
+
+
+@pytest.mark.parametrize("keyword", ["attenuation", "pml"])
+def test_what_cannot_work_is_refused_by_name(keyword):
+    V = space(2, 2, 2)
+    with pytest.raises(ValueError, match=f'{keyword}= does not go with kernel="exact"'):
+        varying(V, **options(2, "scalar", keyword), kernel="exact")
+    with pytest.raises(TypeError, match=f"{keyword} must be a wave"):
+        varying(V, **{keyword: 30})

@@ -72,10 +72,10 @@ class GrowthWatch:
         if self._strikes >= _STRIKES:
             self._strikes, cross = 0, min(1, max(0.05, 2 * self._layer.cross))
             raise FloatingPointError(
-                "The field grows in the PML, and has long passed that in the box. The cause is "
-                "usually waves that carry energy against their phase, as in plates, soft layers "
-                f"and anisotropic solids. Give wave.PML(..., cross={cross:g}) or more, and check "
-                f"that its frequency, {self._layer.pml.frequency:g}, is not below the wavelet's."
+                "The field grows in the PML, and has long passed that in the box. Either dt is too "
+                "near the stable step for a solid's layer: give 0.7 of wave.stable_step. Or some "
+                "waves carry energy against their phase, as in plates, soft layers and anisotropic "
+                f"solids: give wave.PML(..., cross={cross:g}) or more."
             )
 
     def save(self, scale: float) -> None:

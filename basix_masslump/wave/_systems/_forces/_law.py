@@ -60,6 +60,15 @@ class Dissipation:
         groups = self.loss.groups if isinstance(self.loss, KernelAction) else ()
         return int(reals * itemsize) + sum(group.material.nbytes for group in groups)
 
+    def step_share(self, order: int, local_steps: bool) -> float:
+        """Return the share of the stable step up to which the layer is known to last. Local.
+
+        Near the limit, the stages give the highest modes a mass that follows the plain K, and not
+        the stretched one. In a solid that makes them grow, the more so the larger vp / vs is.
+        """
+        ratio = self.layer.ratio if self.layer else 1
+        return 0.8 if (ratio > 1.001 and local_steps) or (ratio > 1.9 and order > 2) else 1.0
+
     def check_source(self, points: Array | None, frequencies: Array, power: Array) -> None:
         """Warn of a source in the layer, or of a wavelet that misses the band. Local."""
         if points is not None:
