@@ -39,8 +39,8 @@ class PML:
             such as at `numpy.inf`, has no layer.
         frequency: The dominant frequency of the waves, in cycles per unit time.
         cross: The share of each axis's damping that also acts along the others, from 0 to 1. It
-            cures a layer that grows, and makes it reflect more. By default it is what the
-            anisotropy of the medium calls for.
+            cures a layer that grows, and makes it reflect more. By default it is what an
+            anisotropic solid or a plate calls for.
 
     Attributes:
         box: The lowest and the highest corner.
@@ -141,7 +141,9 @@ class Layer:
         self._comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         self.speed, self.ratio = max(self.speed, found[0]), max(self.ratio, found[2])
         if self.pml.cross is None:
-            self.cross = max(self.cross, found[1])
+            # A solid between two faces without a layer is a plate, which has backward waves.
+            plate = found[2] > 1.001 and np.isinf(self._widths).all(axis=0).any()
+            self.cross = max(self.cross, found[1], 0.02 * plate)
         elif self.pml.cross < found[1]:
             warn(
                 f"In this anisotropic medium a PML with cross={self.pml.cross:g} may grow, since "

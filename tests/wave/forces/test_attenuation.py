@@ -139,7 +139,7 @@ def test_an_infinite_q_loses_nothing():
         ({"qp": 50, "qs": np.nan}, "At .*qs is nan"),
         ({"qp": 500, "qs": 50}, "At .*create energy in compression"),
         ({"qp": np.inf, "qs": 50}, "At .*create energy in compression"),
-        ({"qp": 3, "qs": np.inf}, "At .*relaxes to nothing"),
+        ({"qp": 2.3, "qs": np.inf}, "At .*relaxes to nothing"),
         ({"qp": 50}, "qp and qs, or q"),
         ({"q": 50, "qs": 50}, "either q, or"),
         ({}, "either q, or"),

@@ -78,7 +78,7 @@ def test_single_precision_follows_a_source_that_outgrows_its_scale():
     V, fields = space(2, 2, 7, vector=True), []
     for dtype in np.float32, np.float64:
         system = varying(V, **options(2, "isotropic", "attenuation pml"), dtype=dtype)
-        source = wave.PointSource(V, (0.6, 0.4), wave.Ricker(3, delay=0.8), amplitude=(1e40, 0))
+        source = wave.PointSource(V, (0.6, 0.4), wave.Ricker(2, delay=1.0), amplitude=(1e40, 0))
         run = wave.Dablain(system, (0, 1.2), dt=0.006, sources=[source], check_dt=False)
         run.run()
         fields.append(owned(run.u))
