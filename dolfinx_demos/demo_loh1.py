@@ -66,11 +66,11 @@ def lattice_mesh(size: float) -> Mesh:
 def create_stepper(degree: int, size: float, *, lossy: bool, gmsh: bool) -> wave.Dablain:
     """Set the problem up, and print what it will take."""
     element = ml.element("tetrahedron", degree, shape=(3,))
-    materials = {name: layered(pair) for name, pair in MEDIA.items()}
+    density, vp, vs = map(layered, MEDIA.values())
     if gmsh:  # The mirrors get no PML, so the other sides get theirs from a larger box.
-        box, frequency = [(0, 0, 0), CORNER + 5 * size], MEDIA["vs"][0] / size
+        box, frequency = [np.zeros(3), CORNER + 5 * size], MEDIA["vs"][0] / size
         mesh = meshing.for_waves(
-            MPI.COMM_WORLD, box, materials["vs"], frequency, element, interfaces=[THICKNESS], up=-1
+            MPI.COMM_WORLD, box, vs, frequency, element, interfaces=[THICKNESS], up=-1
         ).mesh
     else:
         mesh = lattice_mesh(size)
@@ -78,10 +78,12 @@ def create_stepper(degree: int, size: float, *, lossy: bool, gmsh: bool) -> wave
     qualities = {name: layered(pair) for name, pair in QUALITIES.items()}
     system = wave.elastic(
         V,
-        **materials,
+        density=density,
+        vp=vp,
+        vs=vs,
         bcs=mirror_conditions(V),
         attenuation=wave.Attenuation((0.25, 6), reference=2.5, **qualities) if lossy else None,
-        pml=wave.PML([(0, 0, 0), CORNER], frequency=1),
+        pml=wave.PML([np.zeros(3), CORNER], frequency=1),
         dtype=np.float32,
     )
     # A quarter of the ground takes a quarter of the moment.

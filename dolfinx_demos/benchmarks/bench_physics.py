@@ -28,7 +28,7 @@ def main() -> None:
     box = np.array([x.min(axis=0) + width, x.max(axis=0) - (width, width, 0)])
     corners = x[mesh.geometry.dofmaps[0]]
     share = ((corners < box[0]) | (corners > box[1])).any(axis=(1, 2)).mean()
-    features = {
+    features: dict[str, dict] = {
         "lossless": {},
         "attenuation": {"attenuation": wave.Attenuation((0.2, 5), qp=100, qs=50)},
         "pml": {"pml": wave.PML(box, 2)},

@@ -65,8 +65,10 @@ class Attenuation:
         reference = math.sqrt(low * high) if reference is None else reference
         if not (isinstance(reference, numbers.Real) and 0 < float(reference) < math.inf):
             raise ValueError(f"reference must be a positive frequency, not {reference!r}.")
-        self.band, self.reference = (low, high), float(reference)
-        self.materials = {n: m for n, m in (("q", q), ("qp", qp), ("qs", qs)) if m is not None}
+        self.band: tuple[float, float] = low, high
+        self.reference: float = float(reference)
+        given = {"q": q, "qp": qp, "qs": qs}
+        self.materials: dict[str, Material] = {n: m for n, m in given.items() if m is not None}
         if list(self.materials) not in (["q"], ["qp"], ["qp", "qs"]):
             raise ValueError("Give Attenuation either q, or qp and qs; a fluid needs only qp.")
         low, high = min(low, self.reference), max(high, self.reference)

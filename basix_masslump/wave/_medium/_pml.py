@@ -60,7 +60,8 @@ class PML:
         if cross is not None and not (isinstance(cross, numbers.Real) and 0 <= float(cross) <= 1):
             raise ValueError(f"cross must lie between 0 and 1, not {cross!r}.")
         self.box: Array = np.sort(corners, axis=0)
-        self.frequency, self.cross = float(frequency), cross
+        self.frequency: float = float(frequency)
+        self.cross: float | None = cross
 
 
 class Layer:
@@ -160,7 +161,8 @@ class Layer:
         geometry, topology = self.geometry, V.mesh.topology
         topology.create_connectivity(geometry.dim - 1, geometry.dim)
         cells, sides = exterior_sides(V.mesh, exterior_facet_indices(topology), "pml")
-        cells, sides = (a[(self.cells & chosen)[cells]] for a in (cells, sides))
+        ours = (self.cells & chosen)[cells]
+        cells, sides = cells[ours], sides[ours]
         # Facet i of a simplex lies opposite its vertex i.
         vertices, each = geometry.vertices(cells), np.arange(len(cells))
         normals = -barycentric_gradients(edges(vertices))[each, sides]
@@ -177,7 +179,7 @@ class Layer:
         beyond = (x[..., None, :] - self._box) * [[-1], [1]]
         return np.where(beyond > self._slack, beyond, 0) / self._widths
 
-    def _profile(self, depths: Array) -> Array:
+    def _profile(self, depths: npt.NDArray) -> Array:
         """Return sigma over the speed."""
         peak = 1.5 * math.log(1 / _ECHO) / self._widths
         own = (peak * depths**2).sum(axis=-2)

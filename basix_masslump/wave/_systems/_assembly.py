@@ -185,9 +185,10 @@ class Assembler:
         """Return K. Cells in which a layer stretches the same `axes` form groups of their own."""
         geometry, physics = self.geometry, medium.law.physics
         if self.rule and self.kernel == "forms":
-            tensors, cells = flux_tensors(physics, geometry.gdim), np.flatnonzero(chosen)
+            tensors = flux_tensors(physics, geometry.gdim)
+            cells: Index = np.flatnonzero(chosen).astype(np.int32)
             shape = (len(tensors),)
-            stored = quadrature_function(geometry, cells.astype(np.int32), self.rule, shape, moduli)
+            stored = quadrature_function(geometry, cells, self.rule, shape, moduli)
             form = stiffness_form(V, tensors, stored, dx_stiffness(V, rule=self.rule))
             return FormAction(on_cells(form, chosen), V)
         order, groups = sweep_order(V, geometry), []

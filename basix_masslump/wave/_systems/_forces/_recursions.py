@@ -1,12 +1,13 @@
 """What both loops share: the trapezoidal rule's coefficients, and where the layer has memory."""
 
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
 
 from basix_masslump._parallel import halo_of
-from basix_masslump._types import Array, Index, Mask, chunks
+from basix_masslump._types import Array, Mask, chunks
 from basix_masslump.reference import definition_of, nodal_rule
 from basix_masslump.wave._medium import Attenuation, Layer
 from basix_masslump.wave._systems._field import Field, Part
@@ -46,14 +47,14 @@ class Recursion:
     fading: tuple[float, float]
     state: npt.NDArray
 
-    def multiply(self, x: Array, column: object = ...) -> Array:
+    def multiply(self, x: Array, column: Any = ...) -> Array:
         """Return s x, and advance a column of the state."""
         excess = self.gain * x + self.state[column]
         retain = self.fading[0] - self.fading[1] * self.gain
         self.state[column] = retain * excess + self.gain * x
         return x + excess
 
-    def divide(self, x: Array, column: object = ...) -> Array:
+    def divide(self, x: Array, column: Any = ...) -> Array:
         """Return x / s, and advance a column of the state."""
         quotient = (x - self.state[column]) / (1 + self.gain)
         self.multiply(quotient, column)
@@ -85,10 +86,12 @@ def nodal_recursions(
     return recursions
 
 
-def saved(where: str, rows: Index | npt.NDArray, values: npt.NDArray, scale: float) -> Part:
+def saved(
+    where: Literal["node", "cell"], rows: npt.NDArray, values: npt.NDArray, scale: float
+) -> Part:
     """Return a copy of some memory times `scale`: in float64, unless that changes nothing."""
     copy = values.copy() if scale == 1 else np.multiply(values, scale, dtype=np.float64)
-    return Part(where, rows, copy)  # type: ignore[arg-type]
+    return Part(where, rows, copy)
 
 
 def unscaled(part: Part, scale: float) -> npt.NDArray:

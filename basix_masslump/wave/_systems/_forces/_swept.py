@@ -11,7 +11,7 @@ import numpy.typing as npt
 
 from basix_masslump.kernel import Batches, Library, aligned_zeros
 from basix_masslump.wave._medium import Attenuation, Layer
-from basix_masslump.wave._systems._field import Field, Part
+from basix_masslump.wave._systems._field import Field, Memory, Part
 from basix_masslump.wave._systems._forces._growth import GrowthWatch
 from basix_masslump.wave._systems._forces._recursions import (
     AT_NODES,
@@ -68,7 +68,9 @@ class SweptDissipation:
             self._structs.append(struct)
         self.main: CellPass = passes[0]
         self._others = passes[1:]
-        self._layer = _Layer(law, law.layer, field, layout, stretched, dt) if stretched else None
+        self._layer = law.layer and _Layer(law, law.layer, field, layout, stretched, dt)
+        both: list[Memory | None] = [self._relaxation, self._layer]
+        self._memories = [each for each in both if each]
 
     def past(self) -> npt.NDArray:
         """Return the vector that, with a share of z, gives attenuation's w of the next step."""
@@ -86,12 +88,11 @@ class SweptDissipation:
 
     def save(self, scale: float) -> dict[str, Part]:
         """Return copies of the memory, times `scale`."""
-        memories = filter(None, (self._relaxation, self._layer))
-        return {name: part for each in memories for name, part in each.save(scale).items()}
+        return {name: part for each in self._memories for name, part in each.save(scale).items()}
 
     def restore(self, parts: Mapping[str, Part], scale: float) -> None:
         """Set the memory from what `save` gave, over `scale`."""
-        for each in filter(None, (self._relaxation, self._layer)):
+        for each in self._memories:
             each.restore(parts, scale)
 
 
