@@ -68,7 +68,7 @@ class SweptDissipation:
             self._structs.append(struct)
         self.main: CellPass = passes[0]
         self._others = passes[1:]
-        self._layer = law.layer and _Layer(law, law.layer, field, layout, stretched, dt)
+        self._layer = _Layer(law, law.layer, field, layout, stretched, dt) if law.layer else None
         both: list[Memory | None] = [self._relaxation, self._layer]
         self._memories = [each for each in both if each]
 
