@@ -168,8 +168,22 @@ def groups_of_ranks(V, folder):
     comm.Free()
 
 
+def refusals(V, folder):
+    """The traceback of an error holds the frames that it passed, and they must not hold it."""
+    for call in (
+        lambda: uniform(V, damping=lambda x: x[0] - 0.1),
+        lambda: wave.Receivers(V, [(2, 2)]),
+        lambda: wave.Dablain(uniform(V), (0, 1)).run(callback=lambda _: int("")),
+    ):
+        try:
+            call()
+        except ValueError:
+            continue
+        pytest.fail("It was not refused.")
+
+
 JOBS = [matrices, equations, figures, fused_loop, own_forms, acquisition, fluid_and_solid]
-JOBS += [attenuation_and_pml, gradient, checkpoints, snapshots, meshes, groups_of_ranks]
+JOBS += [attenuation_and_pml, gradient, checkpoints, snapshots, meshes, groups_of_ranks, refusals]
 
 
 @pytest.mark.parametrize("job", [*JOBS, pytest.param(mesher, marks=pytest.mark.gmsh)])

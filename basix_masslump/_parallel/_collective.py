@@ -1,27 +1,33 @@
 """Errors that reach every rank, so that no rank is left waiting, and warnings."""
 
-import contextlib
 import inspect
 import pickle
 import warnings
-from collections.abc import Iterator
 
 from mpi4py import MPI
 
 
-@contextlib.contextmanager
-def collective_errors(comm: MPI.Comm) -> Iterator[None]:
+class collective_errors:
     """Raise on every rank if the block raises on any. Collective.
 
     All ranks get the error of the lowest rank that failed. The block must not communicate after
     a point at which only some ranks can fail.
     """
-    failure: BaseException | None = None
-    try:
-        yield
-    except (Exception, KeyboardInterrupt) as error:
-        failure = error
-    raise_everywhere(comm, failure)
+
+    # Not a generator, and no frame keeps the error: its traceback would form a cycle that holds
+    # the caller's mesh.
+    def __init__(self, comm: MPI.Comm):
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            if error is None or isinstance(error, Exception | KeyboardInterrupt):
+                raise_everywhere(self._comm, error)
+        finally:
+            del error, traceback
 
 
 def raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
@@ -31,7 +37,10 @@ def raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
         return
     if failure is not None and comm.rank == first:
         comm.bcast(_portable(failure), root=first)
-        raise failure
+        try:
+            raise failure
+        finally:
+            del failure
     raise comm.bcast(None, root=first)
 
 

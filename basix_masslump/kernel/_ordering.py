@@ -50,9 +50,9 @@ def number_by_last_use(
     by_use, counts = _by_last_use(batches, dofmap, len(present))
     waiting = present.copy()
     waiting[owned:] = False
-    unused = waiting.copy()
-    unused[by_use] = False
-    unused = np.flatnonzero(unused)
+    alone = waiting.copy()
+    alone[by_use] = False
+    unused = np.flatnonzero(alone)
     position, ends, end = np.empty(len(present), dtype=np.int32), [], 0
     for number, mask in enumerate(apart, start=1):
         extra = unused[waiting[unused] & (mask[unused] | (number == len(apart)))]

@@ -39,6 +39,8 @@ def test_curved_cells_are_integrated_and_searched_as_curved(dim, comm, caplog):
     V = space(dim, 3, mesh=second_order_box(comm, dim, bend))
     system = uniform(V, absorbing=boundary(V.mesh))
     assert system.kernel == "fast" and not caplog.text
+    assert uniform(V, kernel="exact").kernel == "fast"
+    assert ("curved cells" in caplog.text) == (comm.rank == 0)
     volume = 1 - 0.6 * 0.4 / 4
     assert system.mass.sum() == pytest.approx(volume, rel=1e-13)
     length = sum(2 * (np.hypot(1, k) + np.arcsinh(k) / k) / 2 for k in (0.6, 0.4))

@@ -275,9 +275,10 @@ def _choose_kernel(kernel: str, rule: Rule | None, geometry: Geometry) -> str:
         raise ValueError(f'kernel must be "fast", "forms" or "exact", not {kernel!r}.')
     if kernel == "exact" and rule is not None:
         raise ValueError('kernel="exact" integrates without a rule; leave rule= out.')
-    if kernel != "exact" or not (geometry.curved or geometry.gdim != geometry.dim):
+    curved = geometry.curved
+    if kernel != "exact" or not (curved or geometry.gdim != geometry.dim):
         return kernel
     if geometry.mesh.comm.rank == 0:
-        cause = "has curved cells" if geometry.curved else "is a surface in space"
+        cause = "has curved cells" if curved else "is a surface in space"
         _log.warning('The mesh %s, so kernel="fast" applies the stiffness.', cause)
     return "fast"
