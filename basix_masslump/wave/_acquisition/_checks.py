@@ -164,8 +164,10 @@ def _report(faults: Mapping[int, dict[str, str]], comm: MPI.Comm) -> None:
 
 
 def _by_field(system: System, sources: Sequence[Source]) -> Iterator[tuple[Field, list[int]]]:
-    for field in discretisation_of(system).fields:
-        if mine := [n for n, s in enumerate(sources) if field.space.contains(s.function_space)]:
+    discretisation = discretisation_of(system)
+    fields = [discretisation.field_on(source.function_space) for source in sources]
+    for field in discretisation.fields:
+        if mine := [n for n, other in enumerate(fields) if other is field]:
             yield field, mine
 
 

@@ -42,7 +42,7 @@ class Loop:
         ]
         first, last = self._fields[0], self._fields[-1]
         stages = first if system.coupling is None else CoupledStages(first, last, system.coupling)
-        self._scheme, self._space = _Scheme(stages, order, dt), system.spaces["u"]
+        self._scheme, self._space = Scheme(stages, order, dt), system.spaces["u"]
         self._comm, self._fresh = self._space.mesh.comm, True
         self._scaled = first.operators.dtype == np.float32
         self._scale = 1.0
@@ -210,12 +210,6 @@ class Loop:
             self._scheme.d.scale(old / self._scale)
             self._remember(self._memory(old / self._scale), 1)
         return now.over(self._scale)
-
-
-class _Scheme(Scheme):
-    @property
-    def z(self) -> Vector:
-        return self._z
 
 
 class Vectors(NamedTuple):

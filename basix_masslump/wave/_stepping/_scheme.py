@@ -29,7 +29,7 @@ class Scheme:
 
     def __init__(self, stages: Stages, order: int, dt: float):
         self.stages, self.order, self.dt = stages, order, dt
-        self.u, self.d, self._z = (stages.vector() for _ in range(3))
+        self.u, self.d, self.z = (stages.vector() for _ in range(3))
 
     def advance(self, now: Instant) -> None:
         """Take one step."""
@@ -47,8 +47,8 @@ class Scheme:
         if (odd_terms := self._nest(d, self.order - 1, now)) is not d:
             odd_terms.copy(d)
         if drag := stages.drag(d):
-            self._z.scale(0)
-            stages.stage(self._z, d, self.dt / 2, Load(None, drag), d)
+            self.z.scale(0)
+            stages.stage(self.z, d, self.dt / 2, Load(None, drag), d)
         stages.stage(self._nest(u, self.order, now), d, -(self.dt**2) / 2, Load(now.forces[2]), d)
         stages.drive(d, now.motions[self.order] - now.before)
 
@@ -79,8 +79,8 @@ class Scheme:
         z = x
         for n in range(top, 2, -2):
             load = Load(now.forces[n] if now else None)
-            self.stages.stage(z, x, self.dt**2 / (n * (n - 1)), load, self._z)
-            z = self._z
+            self.stages.stage(z, x, self.dt**2 / (n * (n - 1)), load, self.z)
+            z = self.z
             if now:
                 self.stages.drive(z, now.motions[n - 2])
         return z
