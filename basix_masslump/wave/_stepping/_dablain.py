@@ -41,7 +41,7 @@ class Dablain:
         order: 2, 4, 6 or 8. A step takes `order / 2` products with the stiffness. Where damping
             acts, the order is 2.
         dt: An upper bound on the step, which is shortened so that whole steps end at `t_span[1]`.
-            The default is 0.99 of the stable step.
+            The default is 0.99 of the stable step, and 0.8 with some PMLs in solids.
         u0: The initial field: whatever `Function.interpolate` takes. Zero by default. For
             `elastoacoustic` it may be a pair: the displacement and the pressure.
         v0: The initial velocity, likewise.

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from basix_masslump._parallel import warn
 from basix_masslump._types import Array
 from basix_masslump.analysis import stability_limit
 from basix_masslump.wave._medium import NodalDamping
@@ -56,8 +57,9 @@ def stable_step(
 
 
 def default_step(system: System, order: int, local_steps: bool = False) -> float:
-    """Return 0.99 of the stable step, which under that margin needs only three digits."""
-    return 0.99 * stable_step(system, order, rtol=1e-3, local_steps=local_steps)
+    """Return 0.99 of the stable step, or less if a force needs it. Three digits will do."""
+    share = min(0.99, _lasting_share(system, order, local_steps))
+    return share * stable_step(system, order, rtol=1e-3, local_steps=local_steps)
 
 
 def require_stable(system: System, order: int, dt: float, local_steps: bool) -> None:
@@ -68,6 +70,14 @@ def require_stable(system: System, order: int, dt: float, local_steps: bool) -> 
             f"dt = {dt:.6g} is above the stable step of order {order}, which is {limit:.6g}. "
             "Leave dt out, or see in wave.survey(system) which cells set the limit"
             + ("." if local_steps else ", and what step local_steps=True allows.")
+        )
+    if (share := _lasting_share(system, order, local_steps)) < 1 and dt > 1.002 * share * step(
+        rtol=1e-3
+    ):
+        warn(
+            f"The PML of this solid may grow at dt = {dt:.6g}. Leave dt out, or keep it below "
+            f"{share * step(rtol=1e-3):.4g}.",
+            system.function_space.mesh.comm,
         )
 
 
@@ -88,7 +98,9 @@ def levels_of(discretisation: Discretisation) -> list[Levels]:
     if 1 < levels[0].gain < 1.6:  # A narrow prediction is put to the test.
         # No cell's eigenvalue exceeds the mesh's, which often saves finding that.
         comm, work = fields[0].space.mesh.comm, _relative_work(discretisation)
-        needed = work**2 * _found_eigenvalue(discretisation, True, 1e-3)
+        laws = [field.force for field in fields if field.force]
+        share = min((law.step_share(4, True) / law.step_share(4, False) for law in laws), default=1)
+        needed = (work / share) ** 2 * _found_eigenvalue(discretisation, True, 1e-3)
         stiffest = max(comm.allgather(max(e.max(initial=0) for e in eigenvalues)))
         if stiffest < needed and _found_eigenvalue(discretisation, False, 1e-3) < needed:
             found["levels"] = [no_levels() for _ in fields]
@@ -148,6 +160,13 @@ def operators_of(discretisation: Discretisation, local_steps: bool) -> list[Oper
         levels = levels_of(discretisation) if filters else [no_levels() for _ in fields]
         found["operators"] = filters, [_operators(*each) for each in zip(fields, levels)]
     return found["operators"][1]
+
+
+def _lasting_share(system: System, order: int, local_steps: bool) -> float:
+    """Return the share of the stable step that all forces with a memory bear."""
+    discretisation = discretisation_of(system)
+    filters, laws = _filters(discretisation, local_steps), (f.force for f in discretisation.fields)
+    return min((law.step_share(order, filters) for law in laws if law), default=1)
 
 
 def _relative_work(discretisation: Discretisation) -> float:

@@ -107,6 +107,9 @@ class ForceLaw(Protocol):
     def swept(self, field: "Field", layout: "Layout", dt: float) -> SweptForce:
         """Return the force for the fused integrator, with its memory at rest."""
 
+    def step_share(self, order: int, local_steps: bool) -> float:
+        """Return the share of the stable step up to which the force is known to last. Local."""
+
     def nbytes(self, field: "Field") -> int:
         """Return about how much memory the force takes on this rank. Local."""
 
