@@ -16,7 +16,7 @@ from basix_masslump._parallel._collective import (
 from basix_masslump._parallel._compile import assemble_owned, compile_form, compiler_options, frozen
 from basix_masslump._parallel._extras import require
 from basix_masslump._parallel._halo import Exchange, halo_of
-from basix_masslump._parallel._memory import available_memory, require_memory
+from basix_masslump._parallel._memory import available_memory, release_zeros, require_memory
 from basix_masslump._parallel._numbering import (
     InputOrder,
     Route,
@@ -86,6 +86,7 @@ __all__ = [
     "petsc_can_index",
     "plain_vector",
     "raise_everywhere",
+    "release_zeros",
     "require",
     "require_comm",
     "require_memory",

@@ -1,9 +1,14 @@
-"""Refusing what cannot fit into memory, before it is allocated."""
+"""Memory: refusing what cannot fit, and giving back what is not in use."""
 
 import contextlib
+import ctypes
 import math
+import mmap
 import os
+import sys
 from pathlib import Path
+
+import numpy.typing as npt
 
 
 def available_memory() -> float:
@@ -23,3 +28,12 @@ def require_memory(size: float, what: str, cure: str) -> None:
             f"{what} would need about {size / 1e9:,.0f} GB, and the machine has "
             f"{limit / 1e9:,.0f} GB. {cure}"
         )
+
+
+def release_zeros(zeros: npt.NDArray) -> None:
+    """Let a contiguous array of zeros take no memory until it is written to, on Linux."""
+    skipped = -zeros.ctypes.data % mmap.PAGESIZE
+    length = (zeros.nbytes - skipped) // mmap.PAGESIZE * mmap.PAGESIZE
+    if sys.platform == "linux" and length > 0:
+        start = ctypes.c_void_p(zeros.ctypes.data + skipped)
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(length), mmap.MADV_DONTNEED)

@@ -35,7 +35,7 @@ def position_slip(name: str, axes: Sequence[Array], box: Array) -> str | None:
     better = [(_overlap(other, box), cure) for other, cure in _slips(ends, [*map(len, axes)])]
     # A grid that covers the mesh, or all but its absorbing layers, is in doubt only if another
     # reading matches it end for end.
-    if max(covered, fit) >= 0.5:
+    if covered >= 0.5 or fit >= 0.3:
         cures = [cure for (_, match), cure in better if covered < 0.9 and match > max(0.95, fit)]
         if _overlap(ends / 1000, box)[0] > 0.9 and fit < 0.002:
             cures = ["Is the grid in m and the mesh in km?"]

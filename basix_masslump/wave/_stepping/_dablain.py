@@ -13,7 +13,7 @@ from dolfinx import fem
 from basix_masslump._parallel import HeldSignals, collective_errors, raise_everywhere
 from basix_masslump.analysis import stability_limit
 from basix_masslump.wave._acquisition import Driven, Source, check_sources
-from basix_masslump.wave._stepping._driver import Progress, Recorder, Watch
+from basix_masslump.wave._stepping._driver import Progress, Recorder, View
 from basix_masslump.wave._stepping._forcing import Forcing, Instant
 from basix_masslump.wave._stepping._loop import Loop
 from basix_masslump.wave._stepping._spectrum import advise_local_steps, default_step, require_stable
@@ -69,7 +69,7 @@ class Dablain:
         check_dt: bool = True,
         local_steps: bool = False,
     ):
-        discretisation = discretisation_of(system)
+        discretisation_of(system)
         stability_limit(order)
         start, end = _checked_span(t_span)
         if dt is not None and not 0 < dt < math.inf:
@@ -89,28 +89,25 @@ class Dablain:
         self._broken = False
         now = self._now()
         check_sources(system, self._forcing.sources, self.t_span, self._dt, self.order)
-        self._functions = {
-            name: fem.Function(V, name=name, dtype=V.mesh.geometry.x.dtype)
-            for name, V in discretisation.spaces.items()
-        }
-        self._loop = self._new_loop()
-        first = (initial_values(*each, self._functions) for each in (("u0", u0), ("v0", v0)))
-        self._loop.start(next(first), next(first), now)
+        self._view, self._loop = View(system), self._new_loop()
+        first = [initial_values(*each, self._view.functions) for each in (("u0", u0), ("v0", v0))]
+        self._view.put_aside(self._loop.publishes_locally)
+        self._loop.start(first[0], first[1], now)
+        del first
         self._recorder = Recorder(system, _only_point(self._forcing))
-        self._watch = Watch(system, self._functions)
         self._publish(last=True)
 
     @property
     def u(self) -> fem.Function:
         """The field: always the same `Function`, ghosts included. To change it, set `state`."""
-        return self._functions["u"]
+        return self._view.get("u", self._loop.publish)
 
     @property
     def pressure(self) -> fem.Function:
         """The pressure in the fluid of `elastoacoustic`, kept like `u`. It is zero in the solid."""
-        if "pressure" not in self._functions:
+        if "pressure" not in self._view.functions:
             raise AttributeError("Only wave.elastoacoustic has a pressure beside stepper.u.")
-        return self._functions["pressure"]
+        return self._view.get("pressure", self._loop.publish)
 
     @property
     def t(self) -> float:
@@ -231,7 +228,7 @@ class Dablain:
                     self._publish()
                     with collective_errors(self._comm):
                         callback(self)
-            self._watch.check()
+            self._view.check()
             self._publish(last=True)
             self._heed(signals)
         return self._recorder.traces(give=True)
@@ -246,7 +243,8 @@ class Dablain:
 
     def velocity(self) -> fem.Function:
         """Return the time derivative of `u` as a new `Function`, to the order of the scheme."""
-        v, now = fem.Function(self.u.function_space, name="v", dtype=self.u.dtype), self._now()
+        V = self.system.function_space
+        v, now = fem.Function(V, name="v", dtype=V.mesh.geometry.x.dtype), self._now()
         with HeldSignals():
             values = self._loop.velocity(now)
         v.x.array[: len(values)] = values
@@ -277,7 +275,7 @@ class Dablain:
         The wavelets are evaluated first, so that one message tells all ranks how far to go.
         """
         self._require_whole()
-        self._watch.check()
+        self._view.check()
         instants, wanted, failure = [], last - self._step, None
         try:
             for step in range(self._step, last):
@@ -321,8 +319,7 @@ class Dablain:
 
     def _publish(self, *, last: bool = False) -> None:
         """Bring all that user code can see up to date, and refuse a field that is not finite."""
-        self._loop.publish(self._functions)
-        self._watch.published(last=last)
+        self._view.update(self._loop.publish, last)
         self._recorder.gather()
         if not self._comm.allreduce(self._loop.finite(), MPI.LAND):
             raise FloatingPointError(

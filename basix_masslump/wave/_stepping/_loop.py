@@ -46,6 +46,7 @@ class Loop:
         self._comm, self._fresh = self._space.mesh.comm, True
         self._scaled = first.operators.dtype == np.float32
         self._scale = 1.0
+        self.publishes_locally = all(isinstance(each, FusedStages) for each in self._fields)
         # How far a unit of each column, and of each driven boundary, moves a node in one step.
         self._reach = np.max([_reach(each.field, each.inputs, dt) for each in self._fields], axis=0)
         self._comm.Allreduce(MPI.IN_PLACE, self._reach, MPI.MAX)

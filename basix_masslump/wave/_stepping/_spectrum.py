@@ -34,6 +34,10 @@ from basix_masslump.wave._systems import (
 
 _log = logging.getLogger("basix_masslump")
 
+#: The `rtol` of a default step, without and with a filter. A filter leaves no eigenvalue apart from
+#: the rest, so each further digit would take many products.
+_ROUGH = {False: 1e-3, True: 4e-3}
+
 
 def stable_step(
     system: System, order: int = 4, *, rtol: float = 1e-4, local_steps: bool = False
@@ -57,26 +61,24 @@ def stable_step(
 
 
 def default_step(system: System, order: int, local_steps: bool = False) -> float:
-    """Return 0.99 of the stable step, or less if a force needs it. Three digits will do."""
+    """Return 0.99 of the stable step, or less if a force needs it. It needs few digits."""
     share = min(0.99, _lasting_share(system, order, local_steps))
-    return share * stable_step(system, order, rtol=1e-3, local_steps=local_steps)
+    return share * _rough_step(system, order, local_steps)
 
 
 def require_stable(system: System, order: int, dt: float, local_steps: bool) -> None:
     """Refuse a step above the stable one."""
-    step = functools.partial(stable_step, system, order, local_steps=local_steps)
-    if dt > step(rtol=1e-3) and dt > (limit := step()):
+    rough = _rough_step(system, order, local_steps)
+    if dt > rough and dt > (limit := stable_step(system, order, local_steps=local_steps)):
         raise ValueError(
             f"dt = {dt:.6g} is above the stable step of order {order}, which is {limit:.6g}. "
             "Leave dt out, or see in wave.survey(system) which cells set the limit"
             + ("." if local_steps else ", and what step local_steps=True allows.")
         )
-    if (share := _lasting_share(system, order, local_steps)) < 1 and dt > 1.002 * share * step(
-        rtol=1e-3
-    ):
+    if dt > 1.01 * (share := _lasting_share(system, order, local_steps)) * rough and share < 1:
         warn(
             f"The PML of this solid may grow at dt = {dt:.6g}. Leave dt out, or keep it below "
-            f"{share * step(rtol=1e-3):.4g}.",
+            f"{share * rough:.4g}.",
             system.function_space.mesh.comm,
         )
 
@@ -100,9 +102,9 @@ def levels_of(discretisation: Discretisation) -> list[Levels]:
         comm, work = fields[0].space.mesh.comm, _relative_work(discretisation)
         laws = [field.force for field in fields if field.force]
         share = min((law.step_share(4, True) / law.step_share(4, False) for law in laws), default=1)
-        needed = (work / share) ** 2 * _found_eigenvalue(discretisation, True, 1e-3)
+        needed = (work / share) ** 2 * _found_eigenvalue(discretisation, True, _ROUGH[True])
         stiffest = max(comm.allgather(max(e.max(initial=0) for e in eigenvalues)))
-        if stiffest < needed and _found_eigenvalue(discretisation, False, 1e-3) < needed:
+        if stiffest < needed and _found_eigenvalue(discretisation, False, _ROUGH[False]) < needed:
             found["levels"] = [no_levels() for _ in fields]
     return found["levels"]
 
@@ -160,6 +162,11 @@ def operators_of(discretisation: Discretisation, local_steps: bool) -> list[Oper
         levels = levels_of(discretisation) if filters else [no_levels() for _ in fields]
         found["operators"] = filters, [_operators(*each) for each in zip(fields, levels)]
     return found["operators"][1]
+
+
+def _rough_step(system: System, order: int, local_steps: bool) -> float:
+    rtol = _ROUGH[_filters(discretisation_of(system), local_steps)]
+    return stable_step(system, order, rtol=rtol, local_steps=local_steps)
 
 
 def _lasting_share(system: System, order: int, local_steps: bool) -> float:

@@ -1,11 +1,10 @@
 """What a stepper does beside the mathematics.
 
-It offers the record of the receivers, the watch for changes that would be ignored, and the progress
-display.
+It offers the record of the receivers, the user's view of the fields, and the progress display.
 """
 
 from basix_masslump.wave._stepping._driver._progress import Progress
 from basix_masslump.wave._stepping._driver._recorder import Recorder
-from basix_masslump.wave._stepping._driver._watch import Watch
+from basix_masslump.wave._stepping._driver._view import View
 
-__all__ = ["Progress", "Recorder", "Watch"]
+__all__ = ["Progress", "Recorder", "View"]

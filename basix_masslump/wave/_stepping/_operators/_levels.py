@@ -57,7 +57,8 @@ def cell_eigenvalues(field: Field, chosen: Mask | None = None) -> Array:
     Cells that the field does not have, or that are not `chosen`, get zero. Collective.
     """
     V, stiffness = field.space, field.stiffness
-    roots = halo_of(V).with_ghosts(np.sqrt(field.inverse_mass()).reshape(-1, field.block)).ravel()
+    roots = field.inverse_mass().reshape(-1, field.block)
+    roots = halo_of(V).with_ghosts(np.sqrt(roots, out=roots)).ravel()
     # The same in every cell, whose nodes no partition reorders, and of no symmetry.
     start = np.sin(np.arange(1.0, V.dofmap.list.shape[1] * V.dofmap.bs + 1) ** 2)
     if chosen is not None:
