@@ -86,7 +86,7 @@ def shoot(mesh: dolfinx.mesh.Mesh, args: argparse.Namespace) -> wave.Traces:
     source = wave.PointSource(
         system, position, wave.Ricker(frequency), amplitude=-1e12 * np.eye(dim)[-1]
     )
-    stepper = wave.Dablain(system, (0, end), dt=survey.dt, check_dt=False, sources=[source])
+    stepper = wave.Dablain(system, (0, end), sources=[source], local_steps=True)
 
     if args.checkpoint and mesh.comm.bcast(args.checkpoint.exists()):
         io.read_checkpoint(args.checkpoint, stepper)

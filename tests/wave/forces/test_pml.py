@@ -118,3 +118,15 @@ def test_a_thin_layer_and_points_in_the_layer_get_a_warning():
         stepper = wave.Dablain(system, (0, 6), sources=[source])
     with warns_once(r"receiver at \(0.1, 0.5\) lies in the PML"):
         stepper.run(wave.Receivers(V, [(0.35, 0.5), (0.1, 0.5)]), until=0.1)
+
+
+@pytest.mark.serial
+def test_a_soft_solid_takes_a_shorter_step_by_default():
+    V = space(2, 2, 8, vector=True)
+    pml = wave.PML([(0.4, 0), (1, 1)], 1, cross=0)
+    for vp, share in (1.8, 0.99), (5, 0.8):
+        system = wave.elastic(V, density=1, vp=vp, vs=1, pml=pml)
+        limit = wave.stable_step(system)
+        assert wave.Dablain(system, (0, 1e4 * limit)).dt == pytest.approx(share * limit, rel=2e-3)
+    with warns_once("PML of this solid may grow"):
+        wave.Dablain(system, (0, 1), dt=0.9 * limit)

@@ -56,7 +56,7 @@ def test_the_filter_is_symmetric_positive_and_sets_the_step(kernel):
 
 @pytest.mark.serial
 def test_the_energy_is_constant_over_20000_steps():
-    V = pinched(degree=3, vector=True)
+    V = pinched(degree=3, gap=0.15, vector=True)
     side = dmesh.locate_entities_boundary(V.mesh, 1, lambda x: np.isclose(x[0], 0))
     bc = fem.dirichletbc(np.array([0.1, -0.2]), fem.locate_dofs_topological(V, 1, side), V)
     system = varying(V, bcs=[bc])
@@ -64,6 +64,7 @@ def test_the_energy_is_constant_over_20000_steps():
     stepper = wave.Dablain(system, (0, end), u0=lambda x: [rough(x), x[0]], local_steps=True)
     energies = [stepper.energy()]
     stepper.run(callback=lambda s: energies.append(s.energy()), every=5000, progress=False)
+    assert filter_of(system).levels.count >= 2
     assert energies == pytest.approx([energies[0]] * 5, rel=1e-10)
 
 
