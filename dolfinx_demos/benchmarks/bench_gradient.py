@@ -5,6 +5,7 @@ Run it alone. The memory is the peak of Python's and NumPy's allocations during 
 
 import argparse
 import tracemalloc
+import warnings
 
 from mpi4py import MPI
 
@@ -74,6 +75,7 @@ def costs(shot: Shot, steps: int) -> str:
 
 def main() -> None:
     """Run the benchmark."""
+    warnings.filterwarnings("ignore", ".*injects next to nothing")  # The runs that only compile.
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=8, help="along an edge in 3D; 7 times in 2D")
     parser.add_argument("--steps", type=int, default=1500)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from basix_masslump._parallel import HeldSignals, collective_errors, raise_everywhere
+from basix_masslump._parallel import HeldSignals, collective_errors, raise_everywhere, warn
 from basix_masslump.analysis import stability_limit
 from basix_masslump.wave._acquisition import Driven, Source, check_sources
 from basix_masslump.wave._stepping._driver import Progress, Recorder, View
@@ -208,9 +208,11 @@ class Dablain:
             raise ValueError(f"every must be a positive number of steps, not {every!r}.")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a callable of the stepper, not {callback!r}.")
+        if callback is None and every != 1:
+            warn("every= spaces the callbacks only. Thin out traces with resample.", self._comm)
         if until is not None and math.isnan(until):
             raise ValueError("until must be a time, not NaN.")
-        if gather is not None and gather not in range(self._comm.size):
+        if isinstance(gather, bool) or gather not in (None, *range(self._comm.size)):
             raise ValueError(f"gather must be a rank below {self._comm.size}, not {gather!r}.")
         end = self.t_span[1] if until is None else max(self._start, min(until, self.t_span[1]))
         last = _steps_to(end, self._start, self._dt)
@@ -239,6 +241,8 @@ class Dablain:
         This is local: one rank may call it, also from a signal handler or another thread. The error
         is a `KeyboardInterrupt` by default.
         """
+        if not isinstance(error, BaseException | None):
+            raise TypeError(f"error must be an exception, such as TimeoutError(), not {error!r}.")
         self._request = KeyboardInterrupt() if error is None else error
 
     def velocity(self) -> fem.Function:

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -75,7 +76,8 @@ class Forcing:
     """
 
     def __init__(self, system: System, sources: Iterable[Source | Driven] | None, order: int):
-        given = [sources] if isinstance(sources, Source | Driven) else list(sources or ())
+        one = isinstance(sources, Source) or not isinstance(sources, Iterable | None)
+        given: list[Any] = [sources] if one else list(sources or ())
         self.driven = [source for source in given if isinstance(source, Driven)]
         self.sources = [source for source in given if not isinstance(source, Driven)]
         with collective_errors(system.function_space.mesh.comm):

@@ -89,7 +89,12 @@ def _owned(name: str, given: Any, u: fem.Function) -> Array:
         chunks = Geometry(V.mesh).chunks(ghosts=True)
         with collective_errors(V.mesh.comm):
             for cells in chunks:
-                u.interpolate(given, cells)
+                try:
+                    u.interpolate(given, cells)
+                except RuntimeError as error:
+                    shape = "(" + f"{V.value_size}, " * bool(V.value_shape) + "n)"
+                    error.add_note(f"{name}(x) must return shape {shape} for x of shape (3, n).")
+                    raise
     else:
         raise TypeError(f"{name} must be a callable of x, a Function or a fem.Expression.")
     values = u.x.array[: owned_size(V)].astype(np.float64)

@@ -104,7 +104,13 @@ class Assembler:
         rule: Rule | None = None,
         dtype: npt.DTypeLike | None = None,
         kernel: str = "fast",
+        **unknown: Any,
     ):
+        if unknown:
+            raise TypeError(
+                f"Got an unexpected keyword argument {next(iter(unknown))!r}. Beside its "
+                f"materials, an equation takes {', '.join(Options.__annotations__)}."
+            )
         require_whole_space(V)
         self.element, self.geometry = definition_of(V), Geometry(V.mesh)
         _check_space(V, self.geometry, physics)

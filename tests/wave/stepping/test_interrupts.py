@@ -200,3 +200,19 @@ def test_a_rank_holds_only_its_own_traces(comm):
     expected = traces.values.copy()
     traces.values[:] = 0
     assert np.array_equal(stepper.run().values, expected)
+
+
+@pytest.mark.serial
+def test_careless_arguments_are_explained(system):
+    V, stepper = system.function_space, shot(system)
+    for call, message in [
+        (lambda: wave.Dablain(system, (0, 1), sources=wave.Ricker(1)), "is no source"),
+        (lambda: wave.Dablain(system, (0, 1), u0=lambda x: x), r"u0\(x\) must return shape \(n\)"),
+        (lambda: uniform(V, absorbng=[]), "'absorbng'.*takes bcs, absorbing"),
+        (lambda: stepper.run(gather=False), "must be a rank"),
+        (lambda: stepper.interrupt("stop"), "must be an exception"),
+    ]:
+        with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
+            call()
+    with warns_once("callbacks only"):
+        stepper.run(every=5)
