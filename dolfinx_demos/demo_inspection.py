@@ -111,7 +111,7 @@ def echoes(scan: wave.Traces, length: float, delay: float) -> np.ndarray:
 def plot(scan: wave.Traces, frames: dict, length: float, delay: float) -> Figure:
     """Draw frames, which are rows of x, y and stress, over the A-scan."""
     figure = Figure(figsize=(13, 6), layout="constrained")
-    upper, lower = np.ravel(figure.subfigures(2, height_ratios=[1, 1.1]))
+    upper, lower = np.asarray(figure.subfigures(2, height_ratios=[1, 1.1]))
     limit = 0.5 * max(abs(rows[:, 2]).max() for rows in frames.values()) / 1e3
     line = np.linspace(-WIDTH / 2, WIDTH / 2, 400)
     panels = upper.subplots(1, len(frames), sharey=True)

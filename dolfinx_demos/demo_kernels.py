@@ -9,6 +9,7 @@ vs and density are weak, and sum to almost nothing.
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -35,7 +36,7 @@ def kernels(frequency: float, degree: int) -> tuple[dict[str, np.ndarray], float
     # A gradient has the shape of the material, so even a uniform one is given as a grid.
     spacing = CORNER[1] / np.ceil(8 * CORNER[1] / wavelength)
     half = np.ceil(CORNER / spacing).astype(int)
-    grids = {
+    grids: dict[str, Any] = {
         name: wave.Grid(np.full(2 * half + 1, value), origin=-half * spacing, spacing=spacing)
         for name, value in SOLID.items()
     }
@@ -61,7 +62,7 @@ def kernels(frequency: float, degree: int) -> tuple[dict[str, np.ndarray], float
 def draw(path: Path, found: dict[str, np.ndarray], spacing: float) -> None:
     """Draw each kernel along the ray, and across it at half way."""
     figure = Figure(figsize=(8.6, 8), layout="constrained")
-    rows = figure.subplots(3, 2, sharex="col", sharey=True, width_ratios=CORNER[:2])
+    rows = figure.subplots(3, 2, sharex="col", sharey=True, width_ratios=list(CORNER[:2]))
     x, y, z = np.array(found["vp"].shape) // 2
     limit = abs(found["vp"][x]).max() * 1.5e3 / (spacing / 1e3) ** 3
     for (along, across), (name, kernel) in zip(rows, found.items()):

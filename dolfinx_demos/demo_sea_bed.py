@@ -50,7 +50,7 @@ def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[wave.Traces
 def plot(model: marine.Model, pressure: wave.Traces, velocity: wave.Traces) -> Figure:
     """Draw vs with the source and the receivers, over their gathers."""
     figure = Figure(figsize=(12, 9), layout="constrained")
-    upper, lower = np.ravel(figure.subfigures(2))
+    upper, lower = np.asarray(figure.subfigures(2))
     section = upper.subplots()
     marine.draw_model(section, model.vs, "vs (m/s)")
     section.plot(*pressure.points[::8].T / 1e3, "w.", *velocity.points[::8].T / 1e3, "wv")

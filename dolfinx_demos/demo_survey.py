@@ -54,7 +54,7 @@ def simulate(model: marine.Model, args: argparse.Namespace) -> tuple[list, dolfi
 def plot(model: marine.Model, shots: list[wave.Traces], triangles: np.ndarray) -> Figure:
     """Draw the model with its mesh and the shots' positions, and up to five gathers."""
     figure = Figure(figsize=(12, 9), layout="constrained")
-    upper, lower = np.ravel(figure.subfigures(2))
+    upper, lower = np.asarray(figure.subfigures(2))
     section = upper.subplots()
     marine.draw_model(section, model.vp, "vp (m/s)")
     corners = np.arange(3 * len(triangles)).reshape(-1, 3)

@@ -56,7 +56,7 @@ def number_by_last_use(
     position, ends, end = np.empty(len(present), dtype=np.int32), [], 0
     for number, mask in enumerate(apart, start=1):
         extra = unused[waiting[unused] & (mask[unused] | (number == len(apart)))]
-        nodes = np.append(extra, by_use[(mask & waiting)[by_use]]) if mask.any() else extra
+        nodes = np.concatenate([extra, by_use[(mask & waiting)[by_use]]]) if mask.any() else extra
         position[nodes], waiting[nodes] = np.arange(end, end + len(nodes)), False
         end += len(nodes) + -len(nodes) % lanes
         ends.append(end)

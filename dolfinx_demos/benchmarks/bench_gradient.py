@@ -6,6 +6,7 @@ Run it alone. The memory is the peak of Python's and NumPy's allocations during 
 import argparse
 import tracemalloc
 import warnings
+from typing import Any
 
 from mpi4py import MPI
 
@@ -32,7 +33,9 @@ class Shot:
         self.V, self.sides = fem.functionspace(mesh, element), wave.buried_facets(mesh)
         speed = np.broadcast_to(np.linspace(1.5, 1, 40), (40,) * dim)
         speeds = {"vp": 1.8 * speed, "vs": speed} if elastic else {"speed": speed}
-        self.speeds = {n: wave.Grid(c, origin=0, spacing=1 / 39) for n, c in speeds.items()}
+        self.speeds: dict[str, Any] = {
+            n: wave.Grid(c, origin=0, spacing=1 / 39) for n, c in speeds.items()
+        }
         self.system, top = self.build(), np.full((50, dim), 0.9)
         top[:, 0], amplitude = np.linspace(0.1, 0.9, 50), np.ones(dim) if elastic else 1
         self.receivers, wavelet = wave.Receivers(self.V, top), wave.Ricker(cells / 5)

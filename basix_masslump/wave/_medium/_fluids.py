@@ -1,6 +1,6 @@
 """Telling the fluid's cells from the solid's."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -31,7 +31,7 @@ class Shore:
     fluid: Mask
     touched: Mask
 
-    def wet(self, points: Array) -> Sampler:
+    def wet(self, points: Array) -> Callable[[Sites], Mask]:
         """Prepare to tell which sites are in the fluid. Collective, unlike the result."""
         vp, vs = self.vp.at(points), self.vs.at(points)
         # Interpolation leaves round-off where it should give zero.

@@ -76,7 +76,7 @@ class Forcing:
     """
 
     def __init__(self, system: System, sources: Iterable[Source | Driven] | None, order: int):
-        one = isinstance(sources, Source) or not isinstance(sources, Iterable | None)
+        one = isinstance(sources, Source | Driven) or callable(sources)
         given: list[Any] = [sources] if one else list(sources or ())
         self.driven = [source for source in given if isinstance(source, Driven)]
         self.sources = [source for source in given if not isinstance(source, Driven)]

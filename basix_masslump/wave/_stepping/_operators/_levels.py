@@ -20,8 +20,10 @@ _CLASSES = 16
 #: The filter slows a wave in proportion to the share of the cells in the first set.
 _LARGEST_SHARE = 0.2
 _MOST_LEVELS = 12
-#: What a cell costs in the filter, where its nodes have few other cells, over a cell in a sweep.
-_COST = 1.7
+#: What a cell costs in the filter, over a cell in a sweep.
+_COST = 1.15
+#: What it is charged when the sets are chosen: more, since it also adds to the error.
+_PRICE = 1.7
 #: The least predicted gain that is worth a filter. The prediction runs up to a fifth high, since
 #: neighbouring cells of like stiffness share their highest mode.
 _WORTH = 1.28
@@ -57,7 +59,7 @@ def cell_eigenvalues(field: Field, chosen: Mask | None = None) -> Array:
     Cells that the field does not have, or that are not `chosen`, get zero. Collective.
     """
     V, stiffness = field.space, field.stiffness
-    roots = field.inverse_mass().reshape(-1, field.block)
+    roots: Array = field.inverse_mass().reshape(-1, field.block)
     roots = halo_of(V).with_ghosts(np.sqrt(roots, out=roots)).ravel()
     # The same in every cell, whose nodes no partition reorders, and of no symmetry.
     start = np.sin(np.arange(1.0, V.dofmap.list.shape[1] * V.dofmap.bs + 1) ** 2)
@@ -84,7 +86,7 @@ def choose_levels(fields: Sequence[Field], eigenvalues: Sequence[Array]) -> list
 
     def gain(n: int) -> float:
         work = sum(2**k * share for k, share in enumerate(shares[n::-_CLASSES]))
-        return _RATIO ** (n / _CLASSES) / (1 + _COST * work)
+        return _RATIO ** (n / _CLASSES) / (1 + _PRICE * work)
 
     best = max(np.flatnonzero(shares <= _LARGEST_SHARE).tolist(), key=gain)
     if gain(best) < _WORTH:
