@@ -87,7 +87,8 @@ int sweep(const cells_t *cells, int64_t first, int64_t last, const real *x, cons
   vec poison = {0};
   for (int64_t b = first; b < last; b++) {
     force_batch(all, b, x, how->y);
-    advance_memory(all->relaxation, complete[b], complete[b + 1], x, 1);
+    advance_memory(&all->relaxation, complete[b], complete[b + 1], x);
+    sum_nodes(&all->relaxation, complete[b], complete[b + 1]);
     poison += update_nodes(how, &at, complete[b], complete[b + 1]);
   }
   set_float_mode(mode);
