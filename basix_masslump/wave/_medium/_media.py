@@ -18,9 +18,8 @@ _POSITIVE = ("density", "modulus", "speed", "vp", "vs", "mu")
 
 def check_materials(geometry: Geometry, materials: Mapping[str, Material]) -> dict[str, Checked]:
     """Check the kind and shape of each of the user's materials. Collective."""
-    strains = geometry.dim * (geometry.dim + 1) // 2
     return {
-        name: checked(_label(name), material, geometry, (strains, strains) * (name == "voigt"))
+        name: checked(_label(name), material, geometry, _shape(name, geometry))
         for name, material in materials.items()
     }
 
@@ -67,8 +66,15 @@ class Medium:
 
     def _sampler(self, name: str, points: Array) -> Sampler:
         if (key := (name, points.tobytes())) not in self._samplers:
-            self._samplers[key] = self.materials[name].at(points)
+            # A rank may have none of the cells in question, which few callables would bear.
+            sample, shape = self.materials[name].at(points), _shape(name, self.geometry)
+            nothing = np.empty((0, 1, *shape))
+            self._samplers[key] = lambda sites: sample(sites) if len(sites.cells) else nothing
         return self._samplers[key]
+
+
+def _shape(name: str, geometry: Geometry) -> tuple[int, ...]:
+    return (geometry.dim * (geometry.dim + 1) // 2,) * 2 if name == "voigt" else ()
 
 
 def _label(name: str) -> str:
