@@ -64,7 +64,8 @@ class Backward:
                         own = -_second_difference(table - share * _second_difference(table))
                         own /= self._dt**2
                     sources.append(_Residual.of(field, reading.weights[field.name], own, self._dt))
-        self._forcing = Forcing(system, sources, order)
+        # Noise in the data, and the end of the record, are no slips of the user's.
+        self._forcing = Forcing(system, sources, order, watch=False)
         self._loop = Loop(discretisation, self._forcing, *scheme)
         self._loop.start_at_rest(np.concatenate([abs(s.table).max(axis=0) for s in sources]))
         self._fields = [

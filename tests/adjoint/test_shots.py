@@ -58,6 +58,20 @@ def test_too_little_memory_draws_advice_that_is_enough():
     shot.gradient(memory=float(str(caught[0].message).split("memory=")[2].split()[0]))
 
 
+@serial
+@pytest.mark.filterwarnings("error")
+def test_a_rough_residual_is_not_taken_for_a_wavelet():
+    def spike(traces):
+        derivative = np.zeros_like(traces.values)
+        derivative[..., -3] = 1
+        return np.vdot(derivative, traces.values), derivative
+
+    system = wave.acoustic(space(2, 3, 8), density=1, speed=1)
+    sources = force(system, wavelet=wave.Ricker(1))
+    by = adjoint.gradient(system, (0, 1.5), sources, points(system), spike, wrt="speed")[1]
+    assert by["speed"] != 0
+
+
 def shots_on(comm, numbers):
     """The sums over some shots, and the product of a Function's gradient with its values."""
     mesh = shuffled_box(2, 5, comm=comm)

@@ -69,13 +69,22 @@ class Instant:
 class Forcing:
     """The right-hand side, and the motion of driven boundaries. Creating it is collective.
 
+    Unless `watch` is False, it warns of users' signals that the mesh or the step cannot carry.
+
     Attributes:
         sources: The sources that are forces.
         driven: The others.
         inputs: For each field, where they act.
     """
 
-    def __init__(self, system: System, sources: Iterable[Source | Driven] | None, order: int):
+    def __init__(
+        self,
+        system: System,
+        sources: Iterable[Source | Driven] | None,
+        order: int,
+        *,
+        watch: bool = True,
+    ):
         one = isinstance(sources, Source | Driven) or callable(sources)
         given: list[Any] = [sources] if one else list(sources or ())
         self.driven = [source for source in given if isinstance(source, Driven)]
@@ -92,7 +101,7 @@ class Forcing:
         self._order = order
         self._forces = _Samples("source", self.sources, counts, order // 2 - 1)
         self._motions = _Samples("Driven", self.driven, [1] * len(self.driven), order // 2)
-        called = self._forces.called
+        called = self._forces.called if watch else []
         own = {n: self.sources[n] for n in called}
         self._watch = Watch(system, own, [counts[n] for n in called], order)
 
