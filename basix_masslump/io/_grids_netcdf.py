@@ -118,7 +118,8 @@ def _map(path: Path, variable: Any) -> npt.NDArray | None:
     if model.startswith("NETCDF4"):
         if variable.chunking() != "contiguous":
             return None
-        with require("h5py", "a netCDF-4 grid").File(path, "r", locking=False) as file:
+        # By its name, an HDF5 library that h5py shares with netCDF4 would not open it again.
+        with open(path, "rb") as raw, require("h5py", "a netCDF-4 grid").File(raw) as file:
             offset, dtype = file[variable.name].id.get_offset(), file[variable.name].dtype
         return None if offset is None else np.memmap(path, dtype, "r", offset, variable.shape)
     if model == "NETCDF3_64BIT_DATA":  # SciPy does not know it.
