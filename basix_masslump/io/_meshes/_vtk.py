@@ -1,5 +1,6 @@
 """VTK's formats: through meshio where it can read them, and else through the vtk package."""
 
+import base64
 import re
 import subprocess
 import sys
@@ -37,7 +38,7 @@ def _xml(path: Path) -> _Pieces:
     def with_meshio() -> _Pieces:
         # Later versions differ only in the nodes of high-order hexahedra.
         older = re.sub(rb"(<VTKFile[^>]*version=.)2\.\d", rb"\g<1>1.0", data, count=1)
-        return _counted(converted(through_meshio("vtu", older)), declared)
+        return _counted(converted(through_meshio("vtu", _inline(older))), declared)
 
     def with_vtk() -> _Pieces:
         kind = "PolyData" if path.suffix.lower() == ".vtp" else "UnstructuredGrid"
@@ -48,6 +49,30 @@ def _xml(path: Path) -> _Pieces:
     # meshio can mix up arrays that are appended raw.
     raw = re.search(rb"<AppendedData\s+encoding=.raw", data)
     return _first_of(with_vtk, with_meshio) if raw else _first_of(with_meshio, with_vtk)
+
+
+def _inline(data: bytes) -> bytes:
+    """Put each uncompressed binary array into its own element, as one run of base64.
+
+    Otherwise meshio counts on decoding to stop at the first padding, as only older Pythons do.
+    """
+    head, appended, tail = data.partition(b"<AppendedData")
+    padded_within = appended or re.search(rb"=\s*[A-Za-z0-9+/]", head)
+    if re.search(rb"<VTKFile[^>]*compressor", head) or not padded_within:
+        return data
+    root = ET.fromstring(head + b"</VTKFile>" * bool(appended))
+    tag, _, rest = tail.partition(b">")
+    blob = rest.partition(b"_")[2].rpartition(b"</AppendedData>")[0]
+    arrays = [a for a in root.iter("DataArray") if a.get("format") in ("binary", "appended")]
+    starts = sorted({int(a.attrib["offset"]) for a in arrays if a.get("format") == "appended"})
+    blocks = {start: blob[start:end] for start, end in zip(starts, [*starts[1:], len(blob)])}
+    for array in arrays:
+        outside = array.get("format") == "appended"
+        block = blocks[int(array.attrib["offset"])] if outside else (array.text or "").encode()
+        if not (outside and b"raw" in tag):
+            block = b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", block.strip())))
+        array.text, array.attrib["format"] = base64.b64encode(block).decode(), "binary"
+    return ET.tostring(root)
 
 
 def _legacy(path: Path) -> _Pieces:

@@ -1,6 +1,9 @@
 """Each format against its specification, and against the programs that write it."""
 
+import base64
+import functools
 import gzip
+import sys
 
 from mpi4py import MPI
 
@@ -416,6 +419,50 @@ def test_what_vtk_writes_comes_back(folder, kind):
     data = read(path)
     centres = Geometry(data.mesh).centres()
     assert data.mesh.geometry.index_map().size_global == 27
+    assert np.array_equal(data.cell_tags.values, 1 + (centres[:, 0] > 0.5))
+    assert np.allclose(data.cell_data["fibre"].x.array.reshape(-1, 3), centres)
+
+
+@pytest.mark.parametrize("header", ["<u4", "<u8"])
+@pytest.mark.parametrize("layout", ["raw", "appended", "appended apart", "inline apart"])
+def test_uncompressed_vtu_needs_neither_vtk_nor_lenient_base64(folder, monkeypatch, layout, header):
+    """If `apart`, a block's size is encoded by itself, which leaves a padding inside the text."""
+    points, cells, tags, *_ = tagged_box(3)
+    sections = {
+        "Points": {"Points": points},
+        "Cells": {
+            "connectivity": cells.ravel(),
+            "offsets": 4 + 4 * np.arange(len(cells)),
+            "types": np.full(len(cells), 10),
+        },
+        "CellData": {"material": tags, "fibre": points[cells].mean(axis=1)},
+    }
+    text, blob = "", b""
+    for section, arrays in sections.items():
+        text += f"<{section}>"
+        for name, values in arrays.items():
+            parts = [np.array(values.nbytes, header).tobytes(), values.tobytes()]
+            parts = parts if "apart" in layout else [b"".join(parts)]
+            block = parts[0] if layout == "raw" else b"".join(map(base64.b64encode, parts))
+            kind = '"Float64" NumberOfComponents="3"' if values.ndim == 2 else '"Int64"'
+            text += f'<DataArray Name="{name}" type={kind} format='
+            if "inline" in layout:
+                text += f'"binary">\n {block.decode()}\n</DataArray>'
+            else:
+                text, blob = f'{text}"appended" offset="{len(blob):<9}"/>', blob + block
+        text += f"</{section}>"
+    encoding = b"raw" if layout == "raw" else b"base64"
+    (folder / "a.vtu").write_bytes(
+        f'<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt{8 * int(header[2])}">'
+        f'<UnstructuredGrid><Piece NumberOfPoints="27" NumberOfCells="48">{text}</Piece>'
+        "</UnstructuredGrid>".encode()
+        + (blob and b'<AppendedData encoding="%s">\n _%s\n</AppendedData>' % (encoding, blob))
+        + b"</VTKFile>"
+    )
+    monkeypatch.setitem(sys.modules, "vtkmodules", None)
+    monkeypatch.setattr(base64, "b64decode", functools.partial(base64.b64decode, validate=True))
+    data = read(folder / "a.vtu")
+    centres = Geometry(data.mesh).centres()
     assert np.array_equal(data.cell_tags.values, 1 + (centres[:, 0] > 0.5))
     assert np.allclose(data.cell_data["fibre"].x.array.reshape(-1, 3), centres)
 
