@@ -14,9 +14,8 @@ dependencies:
   - pip
   - cffi
   - scipy>=1.11
-  # The extras io and plot.
+  # Most of the extras io and plot. pip adds the rest.
   - h5py
   - meshio
   - netcdf4
-  - segyio
   - matplotlib-base

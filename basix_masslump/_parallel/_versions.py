@@ -48,6 +48,15 @@ def coordinate_element(mesh: Mesh) -> fem.CoordinateElement:
     return mesh.geometry.cmaps[0]
 
 
+def graph_partitioner(mode: GhostMode) -> Any:
+    """Return a partitioner for `create_mesh`: SCOTCH, if DOLFINx has it.
+
+    Some builds prefer ParMETIS, which hangs if none of a rank's cells has a neighbour.
+    """
+    method = getattr(dolfinx.graph, "partitioner_scotch", dolfinx.graph.partitioner)
+    return create_cell_partitioner(method(), mode, 2)
+
+
 def create_partitioned(
     comm: MPI.Comm, cells: npt.NDArray[np.int64], element: Any, x: npt.NDArray, owners: Index | None
 ) -> Mesh:
@@ -58,7 +67,7 @@ def create_partitioned(
         cells: This rank's share of the cells.
         element: The UFL element of the coordinates.
         x: This rank's share of the points.
-        owners: The rank that each cell goes to, or None to have DOLFINx's partitioner decide.
+        owners: The rank that each cell goes to, or None to have `graph_partitioner` decide.
     """
 
     def given(*_: object) -> object:
@@ -66,7 +75,7 @@ def create_partitioned(
 
     partitioner = None
     if comm.size > 1:
-        partitioner = create_cell_partitioner(GhostMode.none, 2) if owners is None else given
+        partitioner = graph_partitioner(GhostMode.none) if owners is None else given
     # Given a plain table, the binding first tries it as a list and makes an array of every cell.
     tables = [np.ascontiguousarray(cells, dtype=np.int64).ravel()]
     cmap = fem.coordinate_element(element.basix_element)

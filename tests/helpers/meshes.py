@@ -9,6 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
+from basix_masslump._parallel._versions import graph_partitioner
+
 CELLS = {2: "triangle", 3: "tetrahedron"}
 
 
@@ -44,7 +46,7 @@ def from_arrays(comm, points, cells, *, dtype=np.float64, ghosted=False):
         cells[keep].astype(np.int64),
         ufl.Mesh(element),
         points[keep],
-        partitioner=dmesh.create_cell_partitioner(mode, 2),
+        partitioner=graph_partitioner(mode),
     )
 
 

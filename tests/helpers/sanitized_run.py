@@ -1,4 +1,4 @@
-"""A script that drives every function of the generated C, for a run under the sanitizers."""
+"""A script that drives the plain kernel and its sweeps, for a run under the sanitizers."""
 
 from mpi4py import MPI
 

@@ -62,17 +62,19 @@ def test_every_vector_width_agrees_with_forms(compiler, feature, monkeypatch):
         assert mismatch(u, expected) < tolerance
 
 
-def test_the_sanitizers_find_nothing():
+def test_the_sanitizers_find_nothing(tmp_path):
     require("gcc")
     require("mpirun")
     runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
     if not os.path.isabs(runtime):
         pytest.skip("gcc has no AddressSanitizer")
     tests = Path(__file__).parents[1]
+    (tmp_path / "ignored").write_text("interceptor_via_fun:MPIDI_UCX_comm_addr_exchange\n")
     environment = os.environ | {
         "CC": "gcc",
         "MASSLUMP_CFLAGS": "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all",
-        "ASAN_OPTIONS": "detect_leaks=0",
+        # MPICH over UCX copies more than it has allocated. Our own code is checked all the same.
+        "ASAN_OPTIONS": f"detect_leaks=0:suppressions={tmp_path / 'ignored'}",
         # Open MPI would rewrite the code of the calls that AddressSanitizer intercepts.
         "OMPI_MCA_memory": "^patcher",
         "PYTHONPATH": os.pathsep.join([str(tests), *sys.path]),

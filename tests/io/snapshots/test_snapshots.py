@@ -1,6 +1,8 @@
 """Snapshots are read back, and evaluated inside the cells, by VTK."""
 
+import base64
 import gc
+import re
 import xml.etree.ElementTree as ET
 from types import SimpleNamespace
 
@@ -13,7 +15,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx import mesh as dmesh
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOHDF import vtkHDFReader
@@ -21,6 +22,7 @@ from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 import basix_masslump as ml
 from basix_masslump import io
+from basix_masslump._parallel import create_partitioned
 from basix_masslump.io._snapshots import _transaction, _vtkhdf
 from helpers.meshes import CELLS, from_arrays, shuffled_box
 
@@ -120,7 +122,7 @@ def test_curved_cells_stay_curved(comm, path):
     nodes = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]])
     element = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     keep = slice(None if comm.rank == 0 else 0)
-    mesh = dmesh.create_mesh(comm, np.arange(6)[None][keep], element, nodes[keep])
+    mesh = create_partitioned(comm, np.arange(6)[None][keep], element, nodes[keep], None)
     u = fem.Function(fem.functionspace(mesh, ml.element("triangle", 1)), name="u")
     io.SnapshotWriter(path, u).write(0)
     x, _ = sample(frames(path)[0], "u")
@@ -235,7 +237,10 @@ def test_stress_with_a_jump_and_a_symmetric_function(path):
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
-def test_meshio_reads_a_frame(folder, dim, degree):
+def test_meshio_reads_a_frame(folder, dim, degree, monkeypatch):
+    # For any appended data, meshio needs decoding to stop at a padding, as it did in older Pythons.
+    decode = base64.b64decode
+    monkeypatch.setattr(base64, "b64decode", lambda text: decode(re.match("[^=]*=*", text)[0]))
     for n in (1, 2, 3):  # Its reader is sensitive to the arrays' sizes.
         V = fem.functionspace(shuffled_box(dim, n), ml.element(CELLS[dim], 2))
         u = fem.Function(V)
