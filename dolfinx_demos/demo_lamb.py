@@ -57,9 +57,9 @@ def main(argv: Sequence[str] | None = None) -> float:
         dtype=np.float32,
     )
     # A quarter of the ground takes a quarter of the unit force.
-    source = wave.PointSource(V, (0, 0, 0), WAVELET, amplitude=(0, 0, 1 / 4))
+    source = wave.PointSource(system, (0, 0, 0), WAVELET, amplitude=(0, 0, 1 / 4))
     stepper = wave.Dablain(system, (0, WAVELET.delay + passage + 0.1), sources=[source])
-    receivers = wave.Receivers(V, points)
+    receivers = wave.Receivers(system, points)
     ready = clock()
     traces = stepper.run(receivers)
     end = clock()
