@@ -3,7 +3,8 @@
 A layer of 1 km lies on a half-space, with z down and a free surface at z = 0. A strike-slip point
 source acts at a depth of 2 km, and the receiver is on the surface at (6, 8) km. LOH.3 adds
 attenuation. The source reaches 6 Hz. The default mesh resolves half of that, and the rest rings:
-compare smoothed seismograms, or pass --fine.
+compare smoothed seismograms, or pass --fine. The result is held to a wavenumber integration, and
+with --reference to a published seismogram as well.
 
 The source is symmetric about the vertical planes x = y and x = -y. The mesh is therefore turned by
 45 degrees and covers one quarter of the ground, which changes nothing in the solution.
@@ -25,6 +26,7 @@ from scipy.signal import butter, sosfiltfilt
 
 import basix_masslump as ml
 from basix_masslump import io, lattice, meshing, wave
+from support.layered_ground import strike_slip_under_a_layer
 from support.measurements import clock, relative_error, report, save
 from support.mirrors import mirror_conditions
 
@@ -36,9 +38,9 @@ RECEIVER = np.array([6000.0, 8000.0, 0.0])
 AXES = np.array([[1, 1, 0], [-1, 1, 0], [0, 0, np.sqrt(2)]]) / np.sqrt(2)
 # The far corner of the box that holds the source and the receiver. The rest is a PML.
 CORNER = np.array([10400.0, 2000.0, 2700.0])
-# The speeds of LOH.3 are phase speeds at 2.5 Hz.
-QUALITIES = {"qp": (120, 155.9), "qs": (40, 69.3)}
-BAND = 0.3, 5.0
+# The speeds of LOH.3 are phase speeds at one frequency.
+QUALITIES, FREQUENCY = {"qp": (120, 155.9), "qs": (40, 69.3)}, 2.5
+WAVELET, BAND = wave.Gaussian(0.06, delay=0.36), (0.3, 5.0)
 
 
 def layered(pair: tuple[float, float]) -> Callable[[np.ndarray], np.ndarray]:
@@ -76,25 +78,39 @@ def create_stepper(degree: int, size: float, *, lossy: bool, gmsh: bool) -> wave
         mesh = lattice_mesh(size)
     V = fem.functionspace(mesh, element)
     qualities = {name: layered(pair) for name, pair in QUALITIES.items()}
+    loss = wave.Attenuation((0.25, 6), reference=FREQUENCY, **qualities)
     system = wave.elastic(
         V,
         density=density,
         vp=vp,
         vs=vs,
         bcs=mirror_conditions(V),
-        attenuation=wave.Attenuation((0.25, 6), reference=2.5, **qualities) if lossy else None,
+        attenuation=loss if lossy else None,
         pml=wave.PML([np.zeros(3), CORNER], frequency=1),
         dtype=np.float32,
     )
     # A quarter of the ground takes a quarter of the moment.
-    wavelet = wave.Gaussian(0.06, delay=0.36)
-    source = wave.MomentSource(system, (0, 0, DEPTH), wavelet, moment=AXES @ MOMENT @ AXES.T / 4)
+    source = wave.MomentSource(system, (0, 0, DEPTH), WAVELET, moment=AXES @ MOMENT @ AXES.T / 4)
     stepper = wave.Dablain(system, (0, DURATION), sources=[source], local_steps=True)
     report(
         f"degree {degree}, {mesh.topology.index_map(3).size_global:,} cells, "
         f"{V.dofmap.index_map.size_global:,} nodes, {stepper.num_steps} steps"
     )
     return stepper
+
+
+def exact(times: np.ndarray, *, lossy: bool) -> np.ndarray:
+    """Return the three components of the seismogram, by wavenumber integration."""
+    media = {**MEDIA, **(QUALITIES if lossy else {})}
+    return MOMENT[0, 1] * strike_slip_under_a_layer(
+        RECEIVER[:2],
+        times,
+        WAVELET,
+        thickness=THICKNESS,
+        depth=DEPTH,
+        media=media,
+        reference=FREQUENCY,
+    )
 
 
 def band_passed(times: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -127,7 +143,7 @@ def plot(times: np.ndarray, seismograms: dict[str, np.ndarray], name: str) -> Fi
     """Draw each component as recorded and smoothed."""
     figure = Figure(figsize=(13, 7), layout="constrained")
     axes = figure.subplots(3, 2, sharex=True)
-    for (label, values), style in zip(seismograms.items(), ("C3-", "k--")):
+    for (label, values), style in zip(seismograms.items(), ("C3-", "k--", "C0:")):
         for column, curves in zip(axes.T, (values, smoothed(times, values))):
             for panel, curve, axis in zip(column, curves, "xyz"):
                 panel.plot(times[: len(curve)], curve, style, linewidth=1, label=label)
@@ -140,7 +156,7 @@ def plot(times: np.ndarray, seismograms: dict[str, np.ndarray], name: str) -> Fi
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
-    """Run the benchmark, and return its misfits if there is a reference."""
+    """Run the benchmark, and return its misfits."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--reference", type=Path, metavar="FILE", help="CSV with a header: t, x, y, z in s and m"
@@ -180,7 +196,11 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
 
     times = reference[0] if reference else traces.times
     ours = CubicSpline(traces.times, traces.values[0], axis=1)(times)
-    seismograms, misfits = {"computed": ours}, {}
+    seismograms, misfits = {"computed": ours, "exact": exact(times, lossy=args.loh3)}, {}
+    if traces.dt < 0.5 / BAND[1]:
+        misfits["exact, band-passed"] = relative_error(
+            *(band_passed(times, v) for v in seismograms.values())
+        )
     if reference:
         seismograms["reference"] = theirs = reference[1]
         misfits["band-passed"] = relative_error(*(band_passed(times, v) for v in (ours, theirs)))

@@ -73,12 +73,26 @@ def test_loh1(data, folder):
     coarse = ["--degree=2", "--size=1000"]
     misfits = demo_loh1.main([*coarse, f"--reference={reference}", f"--output={folder}"])
     assert misfits["smoothed"] < misfits["unsmoothed"]
+    assert misfits["exact, band-passed"] == pytest.approx(misfits["band-passed"], rel=0.05)
     # This mesh resolves half a hertz.
     ours = io.read_traces(folder / "loh1.npz").resample(0.02)
     times, values = demo_loh1.read_reference(reference)
     theirs = wave.Traces(times, ours.points, values[None]).resample(0.02)
     slow = [traces.lowpass(0.5).values[..., :400] for traces in (ours, theirs)]
     assert relative_error(*slow) < 0.3
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("case", ["loh1", "loh3"])
+def test_wavenumber_integration_has_the_shape_of_the_published_seismogram(data, case):
+    times, theirs = demo_loh1.read_reference(data / "references" / f"{case}.csv")
+    ours = demo_loh1.exact(times, lossy=case == "loh3")
+    ours, theirs = (demo_loh1.band_passed(times, values) for values in (ours, theirs))
+    columns = np.column_stack([theirs.ravel(), np.gradient(theirs, axis=1).ravel()])
+    factor, shift = fit = np.linalg.lstsq(columns, ours.ravel())[0]
+    # The published ones are good to 2 %, but for the size of LOH.3: see docs/verification.md.
+    assert relative_error(columns @ fit, ours.ravel()) < 0.02 and abs(shift) < 0.5
+    assert factor == pytest.approx(1, abs=0.02 if case == "loh1" else 0.05)
 
 
 @pytest.mark.serial
