@@ -18,6 +18,7 @@ from basix_masslump._parallel import (
     input_cells,
 )
 from basix_masslump._types import Array, Index
+from basix_masslump.io._distribution._bisection import bisect
 from basix_masslump.io._distribution._data import (
     MeshData,
     Named,
@@ -35,6 +36,9 @@ _Given = TypeVar("_Given", Mesh, MeshData)
 def balance(mesh: _Given, weights: fem.Function | npt.ArrayLike) -> _Given:
     """Return a copy of a mesh, partitioned so that all ranks have the same weight. Collective.
 
+    As far as plane cuts allow, they get the same number of cells as well. Local steps need both,
+    since ranks wait for each other after the sweep over all cells and again after the filter.
+
     The cells keep their input numbers and the order of their nodes, so checkpoints and the cells
     of points stay the same. The copy has no ghost cells. Build spaces and systems anew on it.
 
@@ -50,7 +54,7 @@ def balance(mesh: _Given, weights: fem.Function | npt.ArrayLike) -> _Given:
     if not isinstance(old, Mesh):
         raise TypeError(f"Expected a DOLFINx mesh or what read_mesh returns, not {mesh!r}.")
     geometry = Geometry(old)
-    owners = _bisect(old.comm, geometry.centres(), _checked(geometry, weights))
+    owners = bisect(old.comm, geometry.centres(), _checked(geometry, weights))
     copy = _Copy(geometry, owners)
     if not isinstance(mesh, MeshData):
         return copy.mesh
@@ -98,48 +102,6 @@ def _checked(geometry: Geometry, weights: fem.Function | npt.ArrayLike) -> Array
     if not geometry.mesh.comm.allreduce(bool(values.any()), MPI.LOR):
         raise ValueError("The weights are all zero. Give each cell its cost.")
     return values
-
-
-def _bisect(comm: MPI.Comm, centres: Array, weights: Array, parts: int | None = None) -> Index:
-    """Return each cell's part, by recursive coordinate bisection (Berger and Bokhari, 1987).
-
-    Every set of cells is cut across its longest axis, where that divides its weight in the ratio
-    of the parts on either side. All sets of a level are cut at once, and no cell moves meanwhile.
-    """
-
-    def over_ranks(values: Array, operation: MPI.Op) -> Array:
-        comm.Allreduce(MPI.IN_PLACE, values, operation)
-        return values
-
-    def bounds(x: Array) -> Array:
-        ends = np.full((2, len(counts)), -np.inf)
-        np.maximum.at(ends[0], first, -x)
-        np.maximum.at(ends[1], first, x)
-        return np.nan_to_num(over_ranks(ends, MPI.MAX), neginf=0) * [[-1], [1]]
-
-    def weight_of(chosen: npt.NDArray | bool) -> Array:
-        return over_ranks(np.bincount(first, weights * chosen, len(counts)).astype(float), MPI.SUM)
-
-    # A set goes by the first of its parts, and `counts` says how many it has.
-    first, counts = np.zeros(len(centres), dtype=np.int32), np.zeros(parts or comm.size, dtype=int)
-    counts[0] = len(counts)
-    while counts.max() > 1:
-        lows, highs = np.stack([bounds(x) for x in centres.T], axis=2)
-        # The slight tilt lets a cut run through a layer of a regular mesh.
-        directions = np.eye(centres.shape[1])[(highs - lows).argmax(axis=1)]
-        directions += [1e-4, 1e-7, 1e-10][: centres.shape[1]]
-        x = np.einsum("cx,cx->c", centres - lows[first], directions[first])
-        lower = counts // 2
-        wanted = weight_of(True) * lower / np.maximum(counts, 1)
-        low, high = bounds(x)
-        for _ in range(48):
-            middle = (low + high) / 2
-            light = weight_of(x <= middle[first]) < wanted
-            low, high = np.where(light, (middle, high), (low, middle))
-        first += (lower[first] * (x > high[first])).astype(np.int32)
-        cut = np.flatnonzero(lower)
-        counts[cut + lower[cut]], counts[cut] = counts[cut] - lower[cut], lower[cut]
-    return first
 
 
 class _Copy:

@@ -18,7 +18,7 @@ from basix_masslump import io, wave
 from basix_masslump._cells import Geometry
 from basix_masslump._parallel import mesh_digest
 from basix_masslump.io._distribution import _shares
-from basix_masslump.io._distribution._balance import _bisect
+from basix_masslump.io._distribution._bisection import bisect
 from basix_masslump.io._meshes import parse
 from helpers.mesh_files import check_box, curved_mesh, measure, tagged_box, warns, write_with_meshio
 from helpers.meshes import box_arrays, shuffled_box
@@ -76,6 +76,16 @@ def test_seissol_s_mesh(comm, data):
     assert counts == {"0": 4507, "1": 14267, "2": 1410, "3": 526, "5": 2286}
     outer = read.facet_tags.indices[read.facet_tags.values != 3]
     assert np.array_equal(outer, dolfinx.mesh.exterior_facet_indices(read.mesh.topology))
+
+
+@pytest.mark.parametrize("count", [1, 7])
+def test_cells_without_neighbours_are_partitioned(comm, folder, on_root, count):
+    points = (np.array([(0, 0), (1, 0), (0, 1.0)]) + 2 * np.arange(count)[:, None, None]).reshape(
+        -1, 2
+    )
+    cells = [("triangle", np.arange(3 * count).reshape(-1, 3))]
+    on_root(meshio.write, folder / "a.xdmf", meshio.Mesh(points, cells))
+    assert io.read_mesh(folder / "a.xdmf", comm).mesh.topology.index_map(2).size_global == count
 
 
 def test_a_file_that_only_rank_0_sees_goes_out_in_pieces(comm, folder, on_root, monkeypatch):
@@ -178,8 +188,27 @@ def test_balance_keeps_cubic_cells_and_refuses_bad_weights(comm):
 def test_bisection_of_a_regular_mesh_is_even_to_a_few_cells(parts, dim, seed):
     centres = 4e6 + np.indices([30, 20] if dim == 2 else [9, 8, 7]).reshape(dim, -1).T
     weights = np.random.default_rng(seed).choice([1.0, 4.0], len(centres))
-    loads = np.bincount(_bisect(MPI.COMM_SELF, centres, weights, parts), weights, parts)
+    loads = np.bincount(bisect(MPI.COMM_SELF, centres, weights, parts), weights, parts)
     assert abs(loads - weights.sum() / parts).max() <= 8
+
+
+@pytest.mark.serial
+@given(st.sampled_from([2, 3, 4]), st.sampled_from([2, 3]), st.integers(0, 99))
+def test_bisection_shares_out_a_costly_cluster_and_the_cells_alike(parts, dim, seed):
+    rng = np.random.default_rng(seed)
+    centres = rng.uniform(size=(4000, dim))
+    distances = np.linalg.norm(centres - rng.uniform(size=dim), axis=1)
+    weights = np.where(distances < np.quantile(distances, 0.1), 8.0, 1.0)
+    found = bisect(MPI.COMM_SELF, centres, weights, parts)
+    assert np.bincount(found, weights).max() <= weights.sum() / parts + 16
+    assert np.bincount(found).max() < 1.06 * len(found) / parts
+
+
+@pytest.mark.serial
+def test_equal_weights_are_cut_across_the_longest_axis():
+    centres = np.indices([6, 40, 9]).reshape(3, -1).T.astype(float)
+    found = bisect(MPI.COMM_SELF, centres, np.ones(len(centres)), 4)
+    assert np.array_equal(found, centres[:, 1] // 10)
 
 
 @pytest.mark.serial

@@ -122,6 +122,7 @@ def pulse(x):
     return np.exp(-20 * ((x[0] - 0.6) ** 2 + (x[1] - 0.8) ** 2))
 
 
+@pytest.mark.serial
 def test_a_hydrophone_and_a_geophone_are_reciprocal():
     """The pressure from a force is minus the acceleration from the same source in the fluid."""
     system, a, b, force = lakes(walls=True), (0.6, 0.9), (0.8, 0.3), np.array([1, -2])
@@ -163,7 +164,9 @@ def test_the_order_in_time_holds_across_the_interface(order):
 
 
 @pytest.mark.parametrize("local_steps", [False, True])
-@pytest.mark.parametrize("order", [2, 4, 6, 8])
+@pytest.mark.parametrize(
+    "order", [2, 4, *(pytest.param(n, marks=pytest.mark.serial) for n in (6, 8))]
+)
 def test_the_step_is_sharp_and_the_energy_is_conserved(order, local_steps):
     system = lakes(degree=2)
     start = {"u0": (bump(system.function_space), pulse), "order": order, "local_steps": local_steps}
