@@ -9,7 +9,7 @@ from dolfinx import mesh as dmesh
 
 from basix_masslump import io, wave
 from helpers.curved import curved_box
-from helpers.systems import boundary, bump, mismatch, space, voigt_field
+from helpers.systems import boundary, bump, largest, mismatch, space, voigt_field
 
 CHOICES = {
     "physics": ["acoustic", "elastic", "anisotropic", "elastoacoustic"],
@@ -95,7 +95,7 @@ def test_the_fused_loop_equals_the_plain_one(draw, comm, folder):
         new, receivers = stepper_for(draw, MPI.COMM_SELF, kernel="forms")
         plain = new()
         expected = [traces.values for traces in plain.run(receivers)]
-        expected += [receivers[0](plain.velocity()), [plain.energy()]]
+        expected += [[plain.energy()], receivers[0](plain.velocity())]
 
     new, receivers = stepper_for(draw, comm, dtype=draw["dtype"])
     first, fused = new(), new()
@@ -104,8 +104,12 @@ def test_the_fused_loop_equals_the_plain_one(draw, comm, folder):
     io.write_checkpoint(folder / "run.ckpt", first)
     io.read_checkpoint(folder / "run.ckpt", fused)
     found = [traces.values for traces in fused.run()]
-    found += [receivers[0](fused.velocity()), [fused.energy()]]
-    for ours, theirs in zip(found, comm.bcast(expected), strict=True):
-        assert mismatch(ours, theirs) < {"float32": 2e-4, "float64": 1e-10}[draw["dtype"]]
+    *expected, velocity = comm.bcast(expected)
+    tolerance = {"float32": 4e-5, "float64": 1e-10}[draw["dtype"]]
+    for ours, theirs in zip([*found, [fused.energy()]], expected, strict=True):
+        assert mismatch(ours, theirs) < tolerance
+    # The velocity is a difference of fields over dt, so their round-off sets its scale in float32.
+    scale = largest(fused.u.x.array) / fused.dt if draw["dtype"] == "float32" else largest(velocity)
+    assert largest(receivers[0](fused.velocity()) - velocity) < tolerance * scale
     if draw["local"]:
         assert fused.dt > wave.stable_step(fused.system, draw["order"])
