@@ -67,20 +67,26 @@ def ranks(size: float, dtype: str) -> None:
     comm = MPI.COMM_WORLD
     usual = elastic(cube(comm), dtype)
     weighted = elastic(io.balance(usual.function_space.mesh, wave.survey(usual).cell_work), dtype)
-    alone = stepping(elastic(cube(MPI.COMM_SELF), dtype), True)[0] if comm.rank == 0 else int
+    alone = stepping(elastic(cube(MPI.COMM_SELF), dtype), True)[0]
 
-    def first_rank_only() -> None:
-        alone()
+    def apart(count: int) -> None:
+        if comm.rank < count:
+            alone()
         waiting = comm.Ibarrier()
         while not waiting.Test():  # A spinning rank would take its share of the processor.
             time.sleep(1e-3)
 
-    jobs = {"one": first_rank_only, "usual": stepping(usual, True)[0]}
-    jobs["weighted"] = stepping(weighted, True)[0]
+    jobs = {
+        "one": lambda: apart(1),
+        "each": lambda: apart(comm.size),
+        "usual": stepping(usual, True)[0],
+        "weighted": stepping(weighted, True)[0],
+    }
     # No rank may decide by its own clock how often to call a collective job.
-    one, *many = time_in_turns(jobs, rounds=7, turn=0, patience=np.inf).values()
+    one, each, *many = time_in_turns(jobs, rounds=15, turn=0, patience=np.inf).values()
     if comm.rank == 0:
         print(f"{comm.size} ranks against one: {one / many[0]:.2f}, weighted {one / many[1]:.2f}")
+        print(f"ranks that share nothing: {comm.size * one / each:.2f}")
 
 
 def main() -> None:
