@@ -1,4 +1,4 @@
-"""What a release offered to its users, and two small runs that every release can make.
+"""What a release offered to its users, and some small runs whose files it stored.
 
 To record a release, run this file with the package and the demos of that release:
 
@@ -56,6 +56,26 @@ def shot(comm, dim):
     return wave.Dablain(system, (0, 2), dt=0.02, sources=[source]), wave.Receivers(V, points[1:])
 
 
+def marine_shot(comm):
+    """From 0.2 on: a run with every part of a state, and two sets of receivers."""
+    mesh = lattice.create_rectangle(comm, [(0, 0), (2, 1)], 0.25, interfaces=[0.6, 0.62])
+    V = fem.functionspace(mesh, ml.element("triangle", 2, shape=(2,)))
+    system = wave.elastoacoustic(
+        V,
+        density=2,
+        vp=2,
+        vs=lambda x: 1.2 * (x[1] < 0.6),
+        attenuation=wave.Attenuation((0.5, 1), q=30),
+        pml=wave.PML([(-1, -1), (1.25, 2)], 0.7, cross=0.02),
+    )
+    source = wave.PointSource(system, (0.7, 0.8), wave.Ricker(0.7, delay=0.8))
+    receivers = [
+        wave.Receivers(system, [(1, 0.85)], quantity="pressure", names=["H1"]),
+        wave.Receivers(V, [(0.4, 0.3)], quantity="strain"),
+    ]
+    return wave.Dablain(system, (0, 1.2), dt=0.015, sources=[source], local_steps=True), receivers
+
+
 def instances(folder):
     """One object of each class that sets attributes when it is created."""
     stepper, receivers = shot(MPI.COMM_SELF, 2)
@@ -71,6 +91,13 @@ def instances(folder):
         wave.MomentSource(V, (0.7, 0.55), pulse, moment=np.eye(2)),
         wave.Load(ufl.TestFunction(V)[0] * ml.dx_mass(V), pulse),
         io.SnapshotWriter(folder / "u.pvd", stepper.u),
+        wave.Attenuation((1, 2), q=30),
+        wave.PML([(0, 0), (1, 1)], 1),
+        wave.Grid(np.ones((2, 2)), origin=0, spacing=1),
+        wave.ToneBurst(1, 3),
+        wave.Driven(stepper.system.bcs[0], pulse),
+        wave.Fibre(V, [(0.3, 0.2), (1.2, 0.3)], gauge=0.2, spacing=0.2),
+        wave.Probe(ufl.TestFunction(V)[0] * ml.dx_mass(V)),
     ]
 
 
@@ -186,6 +213,11 @@ def record(release, folder):
         traces = stepper.run()
         for suffix in ("npz", "csv") if dim == 2 else ("npz",):
             io.write_traces(folder / f"shot_{dim}d.{suffix}", traces)
+    stepper, receivers = marine_shot(MPI.COMM_SELF)
+    stepper.run(receivers, until=0.9)
+    io.write_checkpoint(folder / "marine.ckpt", stepper)
+    for suffix, traces in zip(("csv", "npz"), stepper.run()):
+        io.write_traces(folder / f"marine.{suffix}", traces)
 
 
 if __name__ == "__main__":

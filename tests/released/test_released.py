@@ -14,7 +14,7 @@ from dolfinx import fem
 
 import basix_masslump as ml
 from basix_masslump import analysis, io, lattice, wave
-from helpers.released import breaks, describe, flags, package_api, shot
+from helpers.released import breaks, describe, flags, marine_shot, package_api, shot
 
 ROOT = Path(__file__).parents[2]
 
@@ -150,6 +150,19 @@ def test_a_run_gives_the_values_of_the_release(release, comm, dim, resumed):
             stepper.traces.values, expected.values[..., :61]
         )
     assert_close(stepper.run(None if resumed else receivers), expected, 1e-11)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("*/marine.ckpt")), ids=lambda path: path.parent.name
+)
+def test_a_run_with_memory_and_a_fluid_resumes(path, comm):
+    stepper, _ = marine_shot(comm)
+    io.read_checkpoint(path, stepper)
+    stored = [io.read_traces(path.with_suffix(suffix)) for suffix in (".csv", ".npz")]
+    assert [each.quantity for each in stored] == ["pressure", "strain"]
+    assert list(stored[0].names) == ["H1"] and np.allclose(stored[1].source, (0.7, 0.8))
+    for traces, expected in zip(stepper.run(), stored, strict=True):
+        assert_close(traces, expected, 1e-10)
 
 
 @pytest.mark.serial
