@@ -1,7 +1,8 @@
 """Compare a step of a sea over a solid with one of each medium alone, on tetrahedra of degree 3.
 
 The coupled run is timed against the sum of an acoustic and an elastic run on the two parts, for a
-thin, an even and a deep sea. The memory is what `survey` reports.
+thin, an even and a deep sea. The memory is what `survey` reports, without and with the `Function`s
+that a stepper fills once they are read.
 """
 
 import argparse
@@ -19,7 +20,7 @@ ELEMENT = ml.definition("tetrahedron", 3)
 
 
 def compare(size: float, sea: float) -> None:
-    """Print the two ratios for a unit cube, of which this share is fluid."""
+    """Print the ratios for a unit cube, of which this share is fluid."""
     meshes = [
         lattice.create_box(MPI.COMM_SELF, [(0, 0, low), (1, 1, high)], size, interfaces=inside)
         for low, high, inside in [(sea - 1, sea, [0]), (sea - 1, 0, []), (0, sea, [])]
@@ -37,7 +38,9 @@ def compare(size: float, sea: float) -> None:
     }
     times = np.array(list(time_in_turns(jobs, rounds=4).values()))  # type: ignore[arg-type]
     memory = np.array([wave.survey(system).memory for system in systems.values()])
-    print(f"{sea:5.0%} {times[0] / times[1:].sum():6.2f} {memory[0] / memory[1:].sum():7.2f}")
+    nodes = np.array([V.dofmap.index_map.size_local for V in (both, solid, fluid)])
+    ratios = [x[0] / x[1:].sum() for x in (times, memory - 8 * nodes * [4, 3, 1], memory)]
+    print(f"{sea:5.0%}", *(f"{ratio:7.2f}" for ratio in ratios))
 
 
 def main() -> None:
@@ -45,7 +48,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=float, default=0.05, help="of the unit cube's cells")
     size = parser.parse_args().size
-    print("fluid   time  memory")
+    print("fluid    time  memory    read")
     for sea in 0.1, 0.5, 0.9:
         compare(size, sea)
 
