@@ -8,12 +8,11 @@ from dolfinx import mesh as dmesh
 
 from basix_masslump import wave
 from helpers.curved import curved_box
-from helpers.gradients import POINTS, SOURCE, ByTag, Shot, force, function, grid
+from helpers.gradients import POINTS, SOURCE, VOIGT, ByTag, Shot, force, function, grid
 from helpers.meshes import shuffled_box
 from helpers.systems import boundary, space
 
 PLAIN, WITH_ALL = 1e-3, 1e-2
-VOIGT = np.array([[4.0, 1.2, 0.3], [1.2, 3.0, -0.2], [0.3, -0.2, 1.1]])
 
 pytestmark = pytest.mark.serial
 

@@ -11,15 +11,11 @@ from dolfinx import fem
 
 import basix_masslump as ml
 from basix_masslump import adjoint, wave
-from helpers.gradients import POINTS, Shot, force, function, grid, points
+from helpers.gradients import POINTS, Shot, force, function, grid, points, squares
 from helpers.meshes import shuffled_box
 from helpers.systems import boundary, mismatch, space
 
 serial = pytest.mark.serial
-
-
-def squares(traces):
-    return (traces.values**2).sum() * traces.dt / 2, traces.values * traces.dt
 
 
 @serial

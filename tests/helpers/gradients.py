@@ -12,6 +12,7 @@ from helpers.systems import owned
 
 POINTS = np.array([[0.8, 0.3, 0.6], [0.65, 0.85, 0.35], [0.15, 0.7, 0.75]])
 SOURCE = np.array([0.32, 0.37, 0.42])
+VOIGT = np.array([[4.0, 1.2, 0.3], [1.2, 3.0, -0.2], [0.3, -0.2, 1.1]])
 
 
 def grid(mean, dim=2, seed=0):
@@ -75,6 +76,10 @@ def force(system, amplitude=1.0, wavelet=None):
     direction = np.array([1, -0.6, 0.3])[:dim] if V.value_shape else 1
     wavelet = wavelet or wave.Ricker(1.5)
     return [wave.PointSource(V, SOURCE[:dim], wavelet, amplitude=amplitude * direction)]
+
+
+def squares(traces):
+    return (traces.values**2).sum() * traces.dt / 2, traces.values * traces.dt
 
 
 def points(system):

@@ -11,9 +11,8 @@ from dolfinx import mesh as dmesh
 from basix_masslump import adjoint, lattice, wave
 from basix_masslump._cells import Geometry
 from basix_masslump.io._distribution._balance import _Copy
+from helpers.gradients import VOIGT, squares
 from helpers.systems import mismatch, space
-
-VOIGT = np.array([[4.0, 1.2, 0.3], [1.2, 3.0, -0.2], [0.3, -0.2, 1.1]])
 
 
 def strip(comm, lopsided):
@@ -80,9 +79,6 @@ def shot(comm, equation, kind, lopsided):
     ],
 )
 def test_traces_and_gradients_are_those_of_one_rank(comm, equation, kind, lopsided):
-    def squares(traces):
-        return (traces.values**2).sum() / 2, traces.values
-
     found = []
     for ranks, options in (MPI.COMM_SELF, ("grid", False)), (comm, (kind, lopsided)):
         system, span, sources, receivers = given = shot(ranks, equation, *options)
